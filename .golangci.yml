@@ -1,0 +1,88 @@
+version: "2"
+
+run:
+  allow-parallel-runners: true
+
+linters:
+  default: standard # errcheck, govet, ineffassign, staticcheck, unused
+  enable:
+    - bidichk
+    - copyloopvar
+    - depguard
+    - durationcheck
+    - errname
+    - errorlint
+    - forbidigo
+    - gocheckcompilerdirectives
+    - gocritic
+    - intrange
+    - makezero
+    - misspell
+    - nilnesserr
+    - nolintlint
+    - reassign
+    - revive
+    - unconvert
+    - usestdlibvars
+    - wastedassign
+  settings:
+    depguard:
+      # Imports only go down: cmd/pgpfs > fs > blockstore > keys > openpgp.
+      rules:
+        openpgp:
+          files: ["${base-path}/openpgp/**"]
+          deny:
+            - { pkg: pgpfs/keys, desc: openpgp is the lowest layer }
+            - { pkg: pgpfs/blockstore, desc: openpgp is the lowest layer }
+            - { pkg: pgpfs/fs, desc: openpgp is the lowest layer }
+            - { pkg: github.com/hanwen/go-fuse, desc: only fs speaks FUSE }
+        keys:
+          files: ["${base-path}/keys/**"]
+          deny:
+            - { pkg: pgpfs/blockstore, desc: keys lies below blockstore }
+            - { pkg: pgpfs/fs, desc: keys lies below fs }
+            - { pkg: github.com/hanwen/go-fuse, desc: only fs speaks FUSE }
+        blockstore:
+          files: ["${base-path}/blockstore/**"]
+          deny:
+            - { pkg: pgpfs/fs, desc: blockstore lies below fs }
+            - { pkg: github.com/hanwen/go-fuse, desc: only fs speaks FUSE }
+        fs:
+          files: ["${base-path}/fs/**", "!$test"]
+          deny:
+            - { pkg: pgpfs/openpgp, desc: fs does no cryptography }
+            - { pkg: github.com/ProtonMail/go-crypto, desc: fs does no cryptography }
+        all:
+          deny:
+            - { pkg: golang.org/x/crypto/openpgp, desc: deprecated; use github.com/ProtonMail/go-crypto }
+    errcheck:
+      exclude-functions:
+        - fmt.Fprint
+        - fmt.Fprintf
+        - fmt.Fprintln
+    forbidigo:
+      analyze-types: true
+      forbid:
+        - pattern: ^(fmt\.Print(f|ln)?|print(ln)?|os\.Std(out|err))$
+          msg: only cmd/pgpfs prints
+        - pattern: ^(os\.Exit|log\.(Fatal|Panic|Print)(f|ln)?)$
+          msg: only cmd/pgpfs prints or exits; return an error
+    nolintlint:
+      require-explanation: true
+      require-specific: true
+  exclusions:
+    rules:
+      # Tests print in examples and exit in TestMain.
+      - path: ^cmd/pgpfs/|^e2e/|_test\.go$
+        linters: [forbidigo]
+      # A deferred Close ends a read or backs up a Close that is checked.
+      - source: ^\s*defer .*\.Close\(\)$
+        linters: [errcheck]
+
+formatters:
+  enable:
+    - gofmt
+
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0
