@@ -1,0 +1,42 @@
+//go:build !purego
+
+package cfb
+
+import "golang.org/x/sys/cpu"
+
+var available = detect()
+
+// detect asks CPUID for what package cpu leaves out: the SHA extensions, and
+// VAES on CPUs without AVX-512.
+func detect() features {
+	if !cpu.X86.HasAES {
+		return features{}
+	}
+	const (
+		extendedLeaf = 7
+		shaInEBX     = 1 << 29
+		vaesInECX    = 1 << 9
+	)
+	var ebx, ecx uint32
+	if lastLeaf, _, _ := cpuid(0); lastLeaf >= extendedLeaf {
+		_, ebx, ecx = cpuid(extendedLeaf)
+	}
+	return features{
+		aes:   true,
+		wide:  ecx&vaesInECX != 0 && cpu.X86.HasAVX2,
+		fused: ebx&shaInEBX != 0 && cpu.X86.HasSSE41,
+	}
+}
+
+func cpuid(leaf uint32) (eax, ebx, ecx uint32)
+
+// decryptWide is decryptBlocks for a positive multiple of wideSize bytes.
+//
+//go:noescape
+func decryptWide(s *schedule, dst, src []byte, iv *[blockSize]byte)
+
+// sealBlocks is encryptBlocks for AES-256 and a positive multiple of 64 bytes.
+// It also advances the SHA-1 chaining value h over src.
+//
+//go:noescape
+func sealBlocks(s *schedule, dst, src []byte, iv *[blockSize]byte, h *[5]uint32)

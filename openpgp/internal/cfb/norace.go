@@ -1,0 +1,5 @@
+//go:build !race
+
+package cfb
+
+func noteAccess(_, _ []byte) {}
