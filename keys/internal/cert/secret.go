@@ -1,0 +1,238 @@
+package cert
+
+import (
+	"crypto"
+	"fmt"
+	"maps"
+	"runtime/debug"
+	"slices"
+	"time"
+
+	"github.com/ProtonMail/go-crypto/openpgp/packet"
+	"github.com/ProtonMail/go-crypto/openpgp/s2k"
+)
+
+// Argon2 limits, in KiB and in KiB times passes. The costliest setting that
+// RFC 9580, 3.7.1.4 recommends is one pass over 2 GiB.
+const (
+	maxArgon2Memory = 2 << 20
+	maxArgon2Work   = 8 << 20
+)
+
+// maxIterations is the most octets that an iterated S2K can hash.
+const maxIterations = 65011712
+
+// A secret is a secret key packet as it was stored.
+type secret struct {
+	tag  uint8
+	body []byte
+	s2k  string // the S2K specifier; empty if there is no passphrase
+}
+
+// parseSecret returns nil for a stub, which GnuPG exports in place of a secret
+// that is on a smartcard or kept offline.
+func parseSecret(p *packet.OpaquePacket, k key) (*secret, error) {
+	specifier := s2kSpecifier(p.Contents[len(k.body):], k.public.Version)
+	if specifier != "" && s2k.Mode(specifier[0]) == s2k.GnuS2K {
+		return nil, nil
+	}
+	s := &secret{tag: p.Tag, body: p.Contents, s2k: specifier}
+	if _, err := s.decode(); err != nil {
+		return nil, err
+	}
+	const argon2Size, passesAt, memoryAt = 20, 17, 19
+	if len(specifier) == argon2Size {
+		kib := uint64(1) << specifier[memoryAt]
+		if kib > maxArgon2Memory || kib*uint64(specifier[passesAt]) > maxArgon2Work {
+			return nil, fmt.Errorf("its passphrase needs %d passes of Argon2 over %d MiB; the limit is %d MiB, and %d MiB over all passes",
+				specifier[passesAt], kib>>10, maxArgon2Memory>>10, maxArgon2Work>>10)
+		}
+	}
+	return s, nil
+}
+
+// s2kSpecifier finds the specifier in the fields that follow the public key
+// (RFC 9580, 5.5.3 and 3.7.1). go-crypto keeps it private.
+func s2kSpecifier(fields []byte, version int) string {
+	if len(fields) == 0 || packet.S2KType(fields[0]) < packet.S2KAEAD {
+		return ""
+	}
+	start := 2 // usage and cipher
+	if packet.S2KType(fields[0]) == packet.S2KAEAD {
+		start++ // AEAD mode
+	}
+	if version == 6 {
+		start += 2 // two octet counts
+	} else if version == 5 {
+		start++
+	}
+	if start >= len(fields) {
+		return ""
+	}
+	size := 2
+	switch s2k.Mode(fields[start]) {
+	case s2k.SaltedS2K:
+		size = 10
+	case s2k.IteratedSaltedS2K:
+		size = 11
+	case s2k.Argon2S2K:
+		size = 20
+	}
+	return string(fields[start:min(start+size, len(fields))])
+}
+
+func (s *secret) decode() (*packet.PrivateKey, error) {
+	return decode[*packet.PrivateKey](s.tag, s.body)
+}
+
+// HasSecret reports whether there is any secret key, stubs aside.
+func (c *Cert) HasSecret() bool { return c.Secrets() > 0 }
+
+// Secrets counts the secret keys.
+func (c *Cert) Secrets() int {
+	n := len(c.opaque)
+	for _, k := range c.keys() {
+		if k.secret != nil {
+			n++
+		}
+	}
+	return n
+}
+
+// Decrypts reports whether a secret key here can open session keys wrapped for
+// keyID, where zero stands for a hidden recipient.
+func (c *Cert) Decrypts(keyID uint64) bool {
+	return slices.ContainsFunc(c.keys(), func(k *key) bool { return k.secret != nil && opens(k.public, keyID) })
+}
+
+// opens disregards flags, expiry and revocation: what was once encrypted to a
+// key must stay readable.
+func opens(k *packet.PublicKey, keyID uint64) bool {
+	return k.PubKeyAlgo.CanEncrypt() && (keyID == 0 || keyID == k.KeyId)
+}
+
+// Protected reports whether any secret key has a passphrase.
+func (c *Cert) Protected() bool {
+	return slices.ContainsFunc(c.keys(), func(k *key) bool { return k.secret != nil && k.secret.s2k != "" })
+}
+
+// Unlocked is a certificate with secret keys ready for use. It is immutable and
+// safe for concurrent use.
+type Unlocked struct {
+	*Cert
+	private map[string]*packet.PrivateKey // by the body of the public key packet
+}
+
+// Unlock tries each passphrase on each protected secret key, and returns
+// [ErrPassphrase] if none opens any. Subkeys with a passphrase of their own stay
+// locked; see [Unlocked.Complete].
+func (c *Cert) Unlock(passphrases ...[]byte) (*Unlocked, error) {
+	u := &Unlocked{c, map[string]*packet.PrivateKey{}}
+	byS2K := map[string][]*packet.PrivateKey{} // one derivation serves a whole group
+	for _, k := range c.keys() {
+		if k.secret == nil {
+			continue
+		}
+		priv, err := k.secret.decode()
+		if err != nil {
+			return nil, err
+		}
+		u.private[string(k.body)] = priv
+		if priv.Encrypted {
+			byS2K[k.secret.s2k] = append(byS2K[k.secret.s2k], priv)
+		}
+	}
+	opened := len(byS2K) == 0
+	for _, passphrase := range passphrases {
+		for specifier, group := range byS2K {
+			if packet.DecryptPrivateKeys(group, passphrase) == nil {
+				delete(byS2K, specifier)
+			}
+			opened = opened || !group[0].Encrypted
+			if s2k.Mode(specifier[0]) == s2k.Argon2S2K {
+				debug.FreeOSMemory() // or a mount would size its heap by Argon2's block
+			}
+		}
+	}
+	if !opened {
+		return nil, ErrPassphrase
+	}
+	maps.DeleteFunc(u.private, func(_ string, priv *packet.PrivateKey) bool { return priv.Encrypted })
+	return u, nil
+}
+
+// Complete reports whether every secret key was unlocked.
+func (u *Unlocked) Complete() bool { return len(u.private) == u.Secrets() }
+
+// PrivateKeys returns the keys that can open a session key wrapped for keyID,
+// where zero stands for a hidden recipient.
+func (u *Unlocked) PrivateKeys(keyID uint64) []*packet.PrivateKey {
+	var found []*packet.PrivateKey
+	for _, k := range u.keys() {
+		if priv := u.private[string(k.body)]; priv != nil && opens(k.public, keyID) {
+			found = append(found, priv)
+		}
+	}
+	return found
+}
+
+// Signer returns the best signing key whose secret is at hand. If expiry is the
+// only objection, it returns both the key and [ErrExpired].
+func (u *Unlocked) Signer(now time.Time) (*packet.PrivateKey, error) {
+	if public, err := u.SigningKey(now); public == nil {
+		return nil, err
+	}
+	k, err := u.choose(now, "signing", func(k *key) bool { return u.signs(k) && u.private[string(k.body)] != nil })
+	if k == nil {
+		return nil, fmt.Errorf("key %s %w for signing: that secret is on a smartcard, offline or under another passphrase", u, ErrUnusable)
+	}
+	return u.private[string(k.body)], err
+}
+
+// Protect returns the certificate with the unlocked keys under passphrase, or
+// in the clear if that is empty. Keys that are still locked stay as they are.
+func (u *Unlocked) Protect(passphrase []byte) (*Cert, error) {
+	c := u.clone()
+	var keys []*key
+	var copies []*packet.PrivateKey
+	for _, k := range c.keys() {
+		if priv := u.private[string(k.body)]; priv != nil {
+			keys, copies = append(keys, k), append(copies, new(*priv))
+		}
+	}
+	if len(passphrase) > 0 {
+		if err := packet.EncryptPrivateKeys(copies, passphrase, protection(c.primary.public.Version)); err != nil {
+			return nil, err
+		}
+	}
+	for i, k := range keys {
+		p := &packet.OpaquePacket{Tag: tagSecretSubkey}
+		if k == &c.primary {
+			p.Tag = tagSecretKey
+		}
+		var err error
+		if p.Contents, err = bodyOf(copies[i]); err != nil {
+			return nil, err
+		}
+		if k.secret, err = parseSecret(p, *k); err != nil {
+			return nil, err
+		}
+	}
+	return c, nil
+}
+
+// protection is the strongest that a key's peers can import: GnuPG knows neither
+// Argon2 nor AEAD. The Argon2 setting is the second of RFC 9580, 3.7.1.4.
+func protection(version int) *packet.Config {
+	config := &packet.Config{DefaultCipher: packet.CipherAES256}
+	if version < 6 {
+		config.S2KConfig = &s2k.Config{S2KMode: s2k.IteratedSaltedS2K, Hash: crypto.SHA256, S2KCount: maxIterations}
+		return config
+	}
+	config.AEADConfig = &packet.AEADConfig{DefaultMode: packet.AEADModeOCB}
+	config.S2KConfig = &s2k.Config{
+		S2KMode:      s2k.Argon2S2K,
+		Argon2Config: &s2k.Argon2Config{NumberOfPasses: 3, DegreeOfParallelism: 4, Memory: 64 << 10},
+	}
+	return config
+}

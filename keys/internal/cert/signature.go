@@ -1,0 +1,127 @@
+package cert
+
+import (
+	"bytes"
+	"crypto"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/ProtonMail/go-crypto/openpgp/packet"
+)
+
+// signingHash is long enough for every public-key algorithm.
+const signingHash = crypto.SHA512
+
+// signingConfig leaves out go-crypto's salt notation, which other programs
+// print as noise.
+func signingConfig() *packet.Config {
+	return &packet.Config{NonDeterministicSignaturesViaNotation: new(false)}
+}
+
+func newSignature(by *packet.PublicKey, kind packet.SignatureType, now time.Time) *packet.Signature {
+	return &packet.Signature{
+		Version:      by.Version,
+		SigType:      kind,
+		PubKeyAlgo:   by.PubKeyAlgo,
+		Hash:         signingHash,
+		CreationTime: now,
+		IssuerKeyId:  new(by.KeyId),
+	}
+}
+
+// VerificationKey returns the key that sig names, if it may sign. It does not
+// check the signature itself.
+//
+// Expiry is no objection, so that files outlive the key that wrote them. A key
+// that was retired or superseded keeps the signatures that it made before; any
+// other revocation gives both the key and [ErrRevoked].
+func (c *Cert) VerificationKey(sig *packet.Signature) (*packet.PublicKey, error) {
+	k := c.issuer(sig)
+	if k == nil {
+		return nil, ErrNotIssuer
+	}
+	if !c.SelfSigned() || !c.signs(k) || tooShort(k.public) || sig.Version != k.public.Version {
+		return nil, fmt.Errorf("key %s %w for signing", c, ErrUnusable)
+	}
+	for _, revocation := range slices.Concat(c.primary.revocations, k.revocations) {
+		reason := revocation.RevocationReason
+		soft := reason != nil && (*reason == packet.KeySuperseded || *reason == packet.KeyRetired)
+		if !soft || sig.CreationTime.After(revocation.CreationTime) {
+			return k.public, fmt.Errorf("signing key %s %w", c, ErrRevoked)
+		}
+	}
+	return k.public, nil
+}
+
+// SignedAfterExpiry reports whether sig is dated after its key ran out.
+func (c *Cert) SignedAfterExpiry(sig *packet.Signature) bool {
+	k := c.issuer(sig)
+	return k != nil && c.expired(k, sig.CreationTime)
+}
+
+// issuer ignores subkeys that did not sign back: anybody can bind another
+// person's key to their own certificate.
+func (c *Cert) issuer(sig *packet.Signature) *key {
+	for _, k := range c.keys() {
+		accepted := k == &c.primary || slices.ContainsFunc(k.bindings, func(s signature) bool { return s.crossSigned })
+		if accepted && sig.CheckKeyIdOrFingerprint(k.public) {
+			return k
+		}
+	}
+	return nil
+}
+
+// SignDetached returns a binary signature packet over data.
+func SignDetached(priv *packet.PrivateKey, data []byte, now time.Time) ([]byte, error) {
+	sig := newSignature(&priv.PublicKey, packet.SigTypeBinary, now)
+	h, err := sig.PrepareSign(nil)
+	if err != nil {
+		return nil, err
+	}
+	h.Write(data)
+	if err := sig.Sign(h, priv, signingConfig()); err != nil {
+		return nil, err
+	}
+	// Sign hides a signer's failure. Serialize then finds no signature.
+	var out bytes.Buffer
+	if err := sig.Serialize(&out); err != nil {
+		return nil, fmt.Errorf("key %X failed to sign: %w", priv.Fingerprint, err)
+	}
+	return out.Bytes(), nil
+}
+
+// VerifyDetached checks that signature is one binary signature packet by this
+// certificate over data. It reports [ErrRevoked] only if all else is in order.
+func (c *Cert) VerifyDetached(data, signature []byte) error {
+	r := bytes.NewReader(signature)
+	p, err := packet.NewOpaqueReader(r).Next()
+	if err != nil || p.Tag != tagSignature || r.Len() > 0 {
+		return errors.New("not an OpenPGP signature")
+	}
+	sig, err := decode[*packet.Signature](tagSignature, p.Contents)
+	if err != nil {
+		return fmt.Errorf("unreadable signature: %w", err)
+	}
+	public, revoked := c.VerificationKey(sig)
+	switch {
+	case public == nil:
+		return revoked
+	case sig.SigType != packet.SigTypeBinary:
+		return fmt.Errorf("signature of type %#02x where a binary one belongs", sig.SigType)
+	case sig.Hash == crypto.SHA1:
+		return errors.New("the signature uses SHA-1, which is broken")
+	case hasCriticalNotation(sig):
+		return errors.New("the signature has an unknown critical notation")
+	}
+	h, err := sig.PrepareVerify()
+	if err != nil {
+		return err
+	}
+	h.Write(data)
+	if err := public.VerifySignature(h, sig); err != nil {
+		return fmt.Errorf("bad signature in the name of %s", c)
+	}
+	return revoked
+}

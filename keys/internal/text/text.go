@@ -1,0 +1,58 @@
+// Package text reads small files as editors and shells save them, and makes
+// other people's strings safe to print.
+package text
+
+import (
+	"bytes"
+	"encoding/binary"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf16"
+	"unicode/utf8"
+)
+
+// Decode returns data as UTF-8 with no byte-order mark. UTF-16 is recognised by
+// its mark or by the zero half of its first character; anything else is
+// returned byte for byte.
+func Decode(data []byte) []byte {
+	switch {
+	case bytes.HasPrefix(data, []byte("\xff\xfe")):
+		return fromUTF16(data[2:], binary.LittleEndian)
+	case bytes.HasPrefix(data, []byte("\xfe\xff")):
+		return fromUTF16(data[2:], binary.BigEndian)
+	case len(data) >= 2 && data[0] != 0 && data[1] == 0:
+		return fromUTF16(data, binary.LittleEndian)
+	case len(data) >= 2 && data[0] == 0 && data[1] != 0:
+		return fromUTF16(data, binary.BigEndian)
+	}
+	return bytes.TrimPrefix(data, []byte("\ufeff"))
+}
+
+// fromUTF16 ignores an odd last byte, which is a newline added by a tool that
+// took the file for ASCII.
+func fromUTF16(data []byte, order binary.ByteOrder) []byte {
+	units := make([]uint16, len(data)/2)
+	for i := range units {
+		units[i] = order.Uint16(data[2*i:])
+	}
+	return []byte(string(utf16.Decode(units)))
+}
+
+// Printable escapes what could drive a terminal or disguise a name: control
+// characters, changes of writing direction and bytes that are not UTF-8.
+func Printable(s string) string {
+	var out strings.Builder
+	for len(s) > 0 {
+		r, size := utf8.DecodeRuneInString(s)
+		invalid := r == utf8.RuneError && size == 1
+		if invalid || unicode.In(r, unicode.Cc, unicode.Zl, unicode.Zp, unicode.Bidi_Control) {
+			quoted := strconv.QuoteToASCII(s[:size])
+			out.WriteString(quoted[1 : len(quoted)-1])
+		} else {
+			out.WriteString(s[:size])
+		}
+		s = s[size:]
+	}
+	return out.String()
+}
