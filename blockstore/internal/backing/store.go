@@ -1,0 +1,137 @@
+// Package backing is the only way in which blockstore touches the folder that
+// holds a vault. It never follows a symbolic link, since the storage host can
+// plant one; it has no limit on path length; and it hides what differs between
+// stores, such as missing rename flags or anonymous files.
+package backing
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+)
+
+// A Hook sees each call before it is made, with the descriptor that it acts
+// on, and can fail it. Tests inject faults and model power cuts with it.
+type Hook func(op string, fd int) error
+
+// A Store is an open vault folder. It is safe for concurrent use.
+type Store struct {
+	root Dir
+	hook Hook
+	uid  uint32
+
+	// lending is held exclusively while an entry has more permissions than its
+	// owner gave it, and shared by whatever reads or sets permissions.
+	lending sync.RWMutex
+
+	noAnonymous atomic.Bool // the store cannot make files without a name
+}
+
+// Open opens the folder at path. hook may be nil.
+func Open(path string, hook Hook) (*Store, error) {
+	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
+	}
+	s := &Store{hook: hook, uid: uint32(os.Geteuid())}
+	s.root = Dir{store: s, fd: fd}
+	return s, nil
+}
+
+// Close releases the folder.
+func (s *Store) Close() error { return unix.Close(s.root.fd) }
+
+// Root returns the top directory. Closing it does nothing.
+func (s *Store) Root() *Dir { return &s.root }
+
+// OpenDir opens a directory by its slash-separated path; "" is the top.
+func (s *Store) OpenDir(path string) (*Dir, error) {
+	if path == "" {
+		return s.Root(), nil
+	}
+	var fd int
+	err := s.call("opendir", s.root.fd, func() (err error) {
+		fd, err = openBeneath(s.root.fd, path)
+		return err
+	})
+	switch {
+	case err == nil:
+		return &Dir{store: s, fd: fd}, nil
+	case !errors.Is(err, unix.EACCES) && !errors.Is(err, unix.ENAMETOOLONG) && !errors.Is(err, unix.EPERM) && !Unsupported(err):
+		return nil, err
+	}
+	dir := s.Root()
+	for name := range strings.SplitSeq(path, "/") {
+		next, err := dir.OpenDir(name)
+		dir.Close()
+		if err != nil {
+			return nil, err
+		}
+		dir = next
+	}
+	return dir, nil
+}
+
+// Lock excludes the other processes of this machine that change the vault.
+// It does not exclude goroutines. A store without locks is used without them.
+func (s *Store) Lock() { _ = flock(s.root.fd, unix.LOCK_EX) }
+
+// Unlock undoes Lock.
+func (s *Store) Unlock() { _ = flock(s.root.fd, unix.LOCK_UN) }
+
+// ReadOnly reports whether the folder is on read-only media.
+func (s *Store) ReadOnly() bool {
+	return errors.Is(unix.Faccessat(s.root.fd, ".", unix.W_OK, 0), unix.EROFS)
+}
+
+// Space is the capacity of the disk that holds a store.
+type Space struct {
+	BlockSize               uint32
+	Blocks, Free, Available uint64
+	Files, FreeFiles        uint64
+}
+
+// Space measures the disk.
+func (s *Store) Space() (Space, error) {
+	var st unix.Statfs_t
+	err := s.call("statfs", s.root.fd, func() error { return unix.Fstatfs(s.root.fd, &st) })
+	return Space{uint32(st.Bsize), st.Blocks, st.Bfree, st.Bavail, st.Files, st.Ffree}, err
+}
+
+// call makes one system call. Stores that are themselves FUSE filesystems
+// return EINTR whenever the Go runtime preempts a thread.
+func (s *Store) call(op string, fd int, syscall func() error) error {
+	if s.hook != nil {
+		if err := s.hook(op, fd); err != nil {
+			return os.NewSyscallError(op, err)
+		}
+	}
+	for {
+		if err := syscall(); !errors.Is(err, unix.EINTR) {
+			return os.NewSyscallError(op, err)
+		}
+	}
+}
+
+func flock(fd, how int) error {
+	for {
+		if err := unix.Flock(fd, how); !errors.Is(err, unix.EINTR) {
+			return err
+		}
+	}
+}
+
+// Unsupported reports whether err means that the store lacks a feature.
+func Unsupported(err error) bool {
+	return errors.Is(err, errors.ErrUnsupported) || errors.Is(err, unix.EINVAL)
+}
+
+// Missing reports whether err means that no usable entry is at a path.
+func Missing(err error) bool {
+	return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP)
+}

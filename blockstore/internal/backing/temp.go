@@ -1,0 +1,98 @@
+package backing
+
+import (
+	"errors"
+
+	"golang.org/x/sys/unix"
+)
+
+// A Temp is a file being written that is not yet part of the vault. Where the
+// store allows it has no name, so that sync tools do not see it and a crash
+// leaves nothing behind.
+type Temp struct {
+	*File
+	dir   *Dir
+	name  string
+	named bool // dir holds it under name
+}
+
+// CreateTemp makes a Temp in d, which must outlive it. The name is used if it needs one.
+func (d *Dir) CreateTemp(name string) (*Temp, error) {
+	if !d.store.noAnonymous.Load() {
+		var fd int
+		err := d.asOwner("open", func() (err error) {
+			fd, err = openAnonymous(d.fd)
+			return err
+		})
+		if err == nil {
+			return &Temp{File: &File{store: d.store, fd: fd}, dir: d, name: name}, nil
+		}
+		if !Unsupported(err) && !errors.Is(err, unix.EISDIR) {
+			return nil, err
+		}
+		d.store.noAnonymous.Store(true)
+	}
+	f, err := d.Create(name)
+	if err != nil {
+		return nil, err
+	}
+	return &Temp{File: f, dir: d, name: name, named: true}, nil
+}
+
+// Local reports whether the store is an ordinary local filesystem, as far as
+// is known. Others tend to mind files being kept open.
+func (s *Store) Local() bool { return !s.noAnonymous.Load() }
+
+// Finish ends writing; the file stays readable. Network stores upload a file,
+// and report the outcome, only when it is closed.
+func (t *Temp) Finish() error {
+	if !t.named {
+		return nil
+	}
+	if err := t.store.call("close", t.fd, func() error {
+		fd := t.fd
+		t.fd = -1
+		if err := unix.Close(fd); !errors.Is(err, unix.EINTR) {
+			return err
+		}
+		return unix.EIO // the outcome is unknown, and close must not be repeated
+	}); err != nil {
+		return err
+	}
+	reopened, err := t.dir.Open(t.name)
+	if err == nil {
+		*t.File = *reopened
+	}
+	return err
+}
+
+// Install gives the file its place in one atomic step. It stays open.
+func (t *Temp) Install(to *Dir, name string, mode RenameMode) error {
+	if !t.named {
+		if mode == NoReplace {
+			return t.link(to, name)
+		}
+		if err := t.link(t.dir, t.name); err != nil {
+			return err
+		}
+		t.named = true
+	}
+	if err := t.dir.Rename(t.name, to, name, mode); err != nil {
+		return err
+	}
+	t.named = false
+	return nil
+}
+
+func (t *Temp) link(to *Dir, name string) error {
+	return to.asOwner("link", func() error { return linkAnonymous(t.fd, to.fd, name) })
+}
+
+// Close releases the file, and removes it unless it was installed.
+func (t *Temp) Close() {
+	t.File.Close()
+	if t.named {
+		t.named = false
+		_ = t.dir.Remove(t.name) // else the next mount does
+	}
+}
