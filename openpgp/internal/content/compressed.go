@@ -1,0 +1,111 @@
+package content
+
+import (
+	"compress/bzip2"
+	"compress/flate"
+	"compress/zlib"
+	"context"
+	"errors"
+	"io"
+
+	"pgpfs/openpgp/internal/packets"
+	"pgpfs/openpgp/internal/refusal"
+)
+
+// The limits on compression. At every point, all layers together may have
+// produced FreeExpansion bytes plus MaxRatio for each compressed byte read.
+// One layer of ZIP or ZLIB cannot exceed 1032 to 1, so it passes at any size;
+// BZip2 and nested layers can reach millions to one.
+const (
+	MaxNesting    = 8
+	FreeExpansion = 256 << 20
+	MaxRatio      = 1100
+)
+
+type budget struct {
+	ctx                context.Context
+	consumed, produced int64
+}
+
+var compressionNames = []string{"uncompressed", "ZIP", "ZLIB", "BZip2"}
+
+// compressed reads a compressed data packet (RFC 9580, section 5.6). Bytes after
+// the end of its stream are ignored: some writers pad messages that way.
+func (w *walker) compressed(r *packets.Reader, depth int) error {
+	if depth == MaxNesting {
+		return refusal.Limitf("compression is nested more than %d deep", MaxNesting)
+	}
+	var algorithm [1]byte
+	if err := packets.ReadFull(r, algorithm[:]); err != nil {
+		return err
+	}
+	if int(algorithm[0]) >= len(compressionNames) {
+		return refusal.Unsupportedf("compression algorithm %d", algorithm[0])
+	}
+	w.note(depth, packets.Compressed, 0, compressionNames[algorithm[0]])
+	in := &input{src: r, count: new(int64)}
+	if depth == 0 {
+		in.count = &w.budget.consumed
+	}
+	out := &output{in: in, budget: &w.budget}
+	switch algorithm[0] {
+	case 0:
+		out.src = in
+	case 1:
+		out.src = flate.NewReader(in)
+	case 2:
+		var err error
+		if out.src, err = zlib.NewReader(in); err != nil {
+			return in.blame()
+		}
+	case 3:
+		out.src = bzip2.NewReader(in)
+	}
+	return w.walk(r.Nested(out), depth+1)
+}
+
+// input feeds a decompressor, and remembers a failure that is not its fault.
+type input struct {
+	src   io.Reader
+	count *int64
+	err   error
+}
+
+func (in *input) Read(p []byte) (int, error) {
+	n, err := in.src.Read(p)
+	*in.count += int64(n)
+	if err != nil && !errors.Is(err, io.EOF) {
+		in.err = err
+	}
+	return n, err
+}
+
+// blame returns the reason why the decompressor failed.
+func (in *input) blame() error {
+	if in.err != nil {
+		return in.err
+	}
+	return refusal.Corruptf("its compressed data is malformed")
+}
+
+// output charges what a decompressor produces to the budget.
+type output struct {
+	src    io.Reader
+	in     *input
+	budget *budget
+}
+
+func (out *output) Read(p []byte) (int, error) {
+	b := out.budget
+	if err := b.ctx.Err(); err != nil {
+		return 0, err
+	}
+	n, err := out.src.Read(p)
+	if b.produced += int64(n); b.produced > FreeExpansion+MaxRatio*b.consumed {
+		return 0, refusal.Limitf("it decompresses to more than %d MiB plus %d times its size", FreeExpansion>>20, MaxRatio)
+	}
+	if err != nil && (out.in.err != nil || !errors.Is(err, io.EOF)) {
+		err = out.in.blame()
+	}
+	return n, err
+}

@@ -1,0 +1,116 @@
+package symmetric
+
+import (
+	"fmt"
+	"io"
+
+	"pgpfs/openpgp/internal/packets"
+	"pgpfs/openpgp/internal/refusal"
+)
+
+// Format is a kind of encrypted data packet.
+type Format int
+
+// The formats that protect integrity.
+const (
+	SEIPDv1   Format = iota // CFB and a SHA-1 digest at the end: RFC 9580, section 5.13.1
+	SEIPDv2                 // AEAD chunks: section 5.13.2
+	LibreAEAD               // AEAD chunks: LibrePGP's packet 20
+)
+
+// Data is an encrypted data packet whose clear header has been read.
+type Data struct {
+	Format Format
+	body   io.Reader
+
+	// For AEAD:
+	cipher    Cipher
+	mode      Mode
+	chunkSize int64
+	header    []byte // the associated data of every chunk
+	salt      []byte // the first nonce, for LibreAEAD
+}
+
+// ParseData reads the header of a packet of one of the three encrypted types.
+func ParseData(tag packets.Tag, body io.Reader) (*Data, error) {
+	if tag == packets.Unprotected {
+		return nil, refusal.Unsupportedf("the data has no integrity protection (no MDC), so a change to it would go unnoticed")
+	}
+	d := &Data{body: body, header: []byte{0xc0 | byte(tag), 0, 0, 0, 0}}
+	if err := packets.ReadFull(body, d.header[1:2]); err != nil {
+		return nil, err
+	}
+	maxChunkOctet := byte(16)
+	switch version := d.header[1]; {
+	case tag == packets.Protected && version == 1:
+		return d, nil
+	case tag == packets.Protected && version == 2:
+		d.Format = SEIPDv2
+	case tag == packets.LibreAEAD && version == 1:
+		d.Format, maxChunkOctet = LibreAEAD, 56
+	default:
+		return nil, refusal.Unsupportedf("%v of version %d", tag, version)
+	}
+	if err := packets.ReadFull(body, d.header[2:]); err != nil {
+		return nil, err
+	}
+	d.cipher, d.mode = Cipher(d.header[2]), Mode(d.header[3])
+	if err := d.mode.check(d.cipher); err != nil {
+		return nil, err
+	}
+	if d.header[4] > maxChunkOctet {
+		return nil, refusal.Corruptf("invalid chunk size")
+	}
+	d.chunkSize = 64 << d.header[4]
+	if d.salt = make([]byte, 32); d.Format == LibreAEAD {
+		d.salt = d.salt[:d.mode.nonceSize()]
+	}
+	return d, packets.ReadFull(body, d.salt)
+}
+
+func (d *Data) String() string {
+	if d.Format == SEIPDv1 {
+		return "version 1, CFB with MDC"
+	}
+	return fmt.Sprintf("version %d, %v-%v, chunks of %s", d.header[1], d.cipher, d.mode, formatSize(d.chunkSize))
+}
+
+// Takes reports whether a session key packet may go with d. The others must be
+// discarded (RFC 9580, section 10.3.2.1), so that no key serves two formats.
+func (d *Data) Takes(version byte) bool {
+	switch d.Format {
+	case SEIPDv2:
+		return version == 6
+	case LibreAEAD:
+		return version <= 5
+	default:
+		return version <= 4
+	}
+}
+
+// Decrypt returns the plaintext; it or [Data.Try] can be called once.
+// For [SEIPDv1] nothing is authentic until the reader returns io.EOF.
+func (d *Data) Decrypt(key SessionKey) (io.Reader, error) {
+	if d.Format == SEIPDv1 {
+		return newMDCReader(d.body, key)
+	}
+	return d.newChunkReader(key.Key)
+}
+
+// Try reads as much as it takes to show that key is right and that the start of
+// the plaintext is safe to parse: one chunk, or all of a [SEIPDv1] packet.
+//
+// It ignores that format's two check octets, which would let whoever can change
+// the file learn plaintext (section 13.4).
+func (d *Data) Try(key SessionKey) error {
+	plain, err := d.Decrypt(key)
+	if err != nil {
+		return err
+	}
+	if d.Format == SEIPDv1 {
+		_, err = io.Copy(io.Discard, plain)
+	} else {
+		_, err = packets.Fill(plain, make([]byte, 1))
+	}
+	return err
+}
