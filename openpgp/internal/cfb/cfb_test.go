@@ -259,9 +259,13 @@ func TestAllocationsDoNotGrowWithInput(t *testing.T) {
 			s.Encrypt(buf, buf)
 			s.Sum()
 		})
-		limit := 0.0
-		if !v.use.aes {
+		var limit float64
+		switch {
+		case !v.use.aes:
 			limit = 3 // one block for each call through cipher.Block
+		case v.use.fused: // crypto/sha1 allocates here, but only under -race
+			s.mdc.Reset()
+			limit = testing.AllocsPerRun(10, func() { _, _ = s.mdc.AppendBinary(s.scratch[:0]) })
 		}
 		if got > limit {
 			t.Errorf("%s: %v allocations, want at most %v", v.name, got, limit)
