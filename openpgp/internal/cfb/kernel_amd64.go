@@ -23,12 +23,16 @@ func detect() features {
 	}
 	return features{
 		aes:   true,
-		wide:  ecx&vaesInECX != 0 && cpu.X86.HasAVX2,
+		wide:  ecx&vaesInECX != 0 && cpu.X86.HasAVX2 && vaesWorks(),
 		fused: ebx&shaInEBX != 0 && cpu.X86.HasSSE41,
 	}
 }
 
 func cpuid(leaf uint32) (eax, ebx, ecx uint32)
+
+// vaesWorks is false under QEMU 7.2, whose emulated VAESENC computes both
+// halves of a register from the low one. Every large file would look damaged.
+func vaesWorks() bool
 
 // decryptWide is decryptBlocks for a positive multiple of wideSize bytes.
 //

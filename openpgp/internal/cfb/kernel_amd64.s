@@ -42,6 +42,19 @@ TEXT ·cpuid(SB), NOSPLIT, $0-20
 	MOVL CX, ecx+16(FP)
 	RET
 
+// func vaesWorks() bool
+TEXT ·vaesWorks(SB), NOSPLIT, $0-1
+	// Ones in the low block, zeros in the high. A round takes zeros to 0x63.
+	VPCMPEQB     X0, X0, X0
+	VPXOR        X1, X1, X1
+	VAESENC      Y1, Y0, Y0
+	VEXTRACTI128 $1, Y0, X0
+	VMOVD        X0, AX
+	VZEROUPPER
+	CMPL         AX, $0x63636363
+	SETEQ        ret+0(FP)
+	RET
+
 // func subWord(w uint32) uint32
 TEXT ·subWord(SB), NOSPLIT, $0-12
 	// With four equal columns and a zero key, a last round is just SubBytes.
