@@ -1,0 +1,161 @@
+package logstore
+
+import (
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"pgpfs/keys/internal/ledger"
+	"pgpfs/keys/internal/safefile"
+)
+
+const ignoredSuffix = ".ignored"
+
+// Pins is a directory that remembers what this user has seen of each vault.
+// Records are kept one to a file and only ever added, so processes need no lock.
+type Pins string
+
+// Binding says what was found at a path: a vault, or else a plain folder.
+type Binding struct {
+	Path  string `json:"path"`            // for people; the file's name is what counts
+	Vault string `json:"vault,omitempty"` // the ID of its first record
+	Lists []List `json:"lists,omitempty"`
+}
+
+// List is a plain folder's .gpg-id file.
+type List struct {
+	Dir        []byte      `json:"dir"` // bytes, since a name need not be UTF-8
+	Recipients []Recipient `json:"recipients"`
+}
+
+// Recipient is one line of a [List].
+type Recipient struct {
+	Name        string `json:"name"`
+	Fingerprint string `json:"fingerprint,omitempty"` // empty until a key has been found
+}
+
+func (p Pins) bindingFile(path string) (dir, name string) {
+	return filepath.Join(string(p), "paths"), fmt.Sprintf("%x", sha256.Sum256([]byte(path)))
+}
+
+// Bound returns the binding of the first of paths that has one, or nil.
+func (p Pins) Bound(paths ...string) (*Binding, error) {
+	for _, path := range paths {
+		file := filepath.Join(p.bindingFile(path))
+		data, err := os.ReadFile(file)
+		if errors.Is(err, fs.ErrNotExist) {
+			continue
+		} else if err != nil {
+			return nil, err
+		}
+		b := new(Binding)
+		err = json.Unmarshal(data, b)
+		if _, ok := ledger.ParseID(b.Vault); err != nil || !ok && b.Vault != "" {
+			return nil, fmt.Errorf("the pin %s is damaged: delete it, then check the members that pgpfs shows", file)
+		}
+		return b, nil
+	}
+	return nil, nil
+}
+
+// Bind remembers b under each of paths.
+func (p Pins) Bind(b Binding, paths ...string) error {
+	for _, b.Path = range paths {
+		data, err := json.Marshal(b)
+		if err != nil {
+			return err
+		}
+		data = append(data, '\n')
+		dir, name := p.bindingFile(b.Path)
+		if old, _ := os.ReadFile(filepath.Join(dir, name)); string(old) == string(data) {
+			continue
+		}
+		if err := write(dir, name, data); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Unbind forgets what was at paths. What is known by vault ID stays.
+func (p Pins) Unbind(paths ...string) error {
+	for _, path := range paths {
+		if err := os.Remove(filepath.Join(p.bindingFile(path))); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	return nil
+}
+
+func write(dir, name string, data []byte) error {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	d, err := safefile.Open(dir)
+	if err != nil {
+		return err
+	}
+	defer d.Close()
+	return d.Write(name, data)
+}
+
+// VaultPath returns the directory for the vault that starts with first.
+func (p Pins) VaultPath(first ledger.ID) string {
+	return filepath.Join(string(p), "vaults", first.String())
+}
+
+// pin is what is remembered of one vault.
+type pin struct {
+	dir     string
+	seen    map[ledger.ID]bool // records that must be there
+	ignored map[ledger.ID]bool // bad files that the user has chosen to live with
+}
+
+func (p Pins) read(first ledger.ID) (*pin, error) {
+	pinned := &pin{p.VaultPath(first), map[ledger.ID]bool{}, map[ledger.ID]bool{}}
+	entries, err := os.ReadDir(pinned.dir)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	for _, entry := range entries {
+		name, ignored := strings.CutSuffix(entry.Name(), ignoredSuffix)
+		if id, ok := ledger.ParseID(name); ok && ignored {
+			pinned.ignored[id] = true
+		} else if ok {
+			pinned.seen[id] = true
+		}
+	}
+	return pinned, nil
+}
+
+// record returns the pin's copy of a record.
+func (p *pin) record(id ledger.ID) (*ledger.Record, error) {
+	file := filepath.Join(p.dir, id.String())
+	data, err := os.ReadFile(file)
+	if err != nil {
+		return nil, err
+	}
+	r, err := parseNamed(id, data)
+	if err != nil {
+		return nil, fmt.Errorf("the pinned record %s is damaged: %w", file, err)
+	}
+	return r, nil
+}
+
+// add pins the records that count. Void ones may come and go.
+func (p *pin) add(state *ledger.State) error {
+	for _, e := range state.Counting().Entries() {
+		if p.seen[e.ID] {
+			continue
+		}
+		if err := write(p.dir, e.ID.String(), e.Bytes()); err != nil {
+			return err
+		}
+	}
+	return nil
+}

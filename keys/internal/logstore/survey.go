@@ -1,0 +1,259 @@
+package logstore
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"pgpfs/keys/internal/ledger"
+)
+
+// Trouble is a reason not to use a vault's log.
+type Trouble uint8
+
+// The troubles.
+const (
+	Absent      Trouble = iota // no .pgpfs, and no pin says that there should be one
+	Unfinished                 // a .pgpfs that is new to us lacks its format or first record
+	LaterFormat                // a format that this version does not know
+	Ambiguous                  // the logs of several vaults, none of them pinned
+	Deleted                    // no .pgpfs, though there was one
+	Replaced                   // another vault than before
+	Damaged                    // records are missing, edited or forged
+	Overturned                 // see [ledger.State.Overturned]
+)
+
+// Fault is a [Trouble] with its particulars.
+type Fault struct {
+	Trouble Trouble
+	Detail  string
+}
+
+func (f *Fault) Error() string { return f.Detail }
+
+func faultf(trouble Trouble, format string, args ...any) *Fault {
+	return &Fault{trouble, fmt.Sprintf(format, args...)}
+}
+
+// Place is where a vault is looked for.
+type Place struct {
+	// Paths holds the directory with symbolic links resolved and then, if that
+	// differs, as the user named it. Both are pinned, or the host could swap
+	// the vault for a link to another.
+	Paths []string
+	Pins  Pins
+}
+
+// Dir returns the vault's directory.
+func (p Place) Dir() string { return p.Paths[0] }
+
+// Survey is a vault's log as found at one moment, held against its pin.
+type Survey struct {
+	// State is what the authentic records come to; nil without the first record.
+	State *ledger.State
+	// FirstUse says that this user has never seen the vault.
+	FirstUse bool
+	// Waiting counts files that are half copied or came ahead of an ancestor.
+	Waiting int
+
+	place  Place
+	first  ledger.ID
+	pin    *pin
+	format int
+	folder *folder
+	log    *ledger.Log
+	bad    map[ledger.ID]error // edited or forged
+}
+
+// Inspect reads the log at a place. It expects the vault that starts with first
+// or, if that is zero, the one pinned to the place, or else the one it finds.
+// It returns a [*Fault] for a log that must not be used.
+func (p Place) Inspect(first ledger.ID) (*Survey, error) {
+	s, err := p.survey(first)
+	if err == nil {
+		err = s.fault()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+// expected returns the first record of the vault that should be at p.
+func (p Place) expected() (ledger.ID, error) {
+	bound, err := p.Pins.Bound(p.Paths...)
+	if err != nil {
+		return ledger.ID{}, err
+	}
+	if bound != nil && bound.Vault != "" {
+		first, _ := ledger.ParseID(bound.Vault)
+		return first, nil
+	}
+	first, err := p.discover(ledger.ID{})
+	if err == nil && bound != nil {
+		err = faultf(Replaced, "it was a plain folder when this machine last used it, and now has a %s", MetaName)
+	}
+	return first, err
+}
+
+// discover finds which vault is at p, choosing preferred if there are several.
+func (p Place) discover(preferred ledger.ID) (ledger.ID, error) {
+	var none ledger.ID
+	if exists, err := Exists(p.Dir()); err != nil {
+		return none, err
+	} else if !exists {
+		return none, faultf(Absent, "it has no %s", MetaName)
+	}
+	if version, err := p.format(); err != nil {
+		return none, err
+	} else if version == 0 {
+		return none, faultf(Unfinished, "%s/%s is missing or names no format", MetaName, formatName)
+	}
+	f, err := readFolder(p.Dir())
+	if err != nil {
+		return none, err
+	}
+	switch firsts := f.firsts(); {
+	case f.records[preferred] != nil:
+		return preferred, nil
+	case len(firsts) == 0:
+		return none, faultf(Unfinished, "its first membership record is missing or damaged")
+	case len(firsts) > 1:
+		return none, faultf(Ambiguous, "both %s and %s start a vault", RecordPath(firsts[0]), RecordPath(firsts[1]))
+	default:
+		return firsts[0], nil
+	}
+}
+
+func (p Place) format() (int, error) {
+	version, err := readFormat(p.Dir())
+	if version > formatVersion {
+		err = faultf(LaterFormat, "it is in format %d, and this pgpfs reads format %d", version, formatVersion)
+	}
+	return version, err
+}
+
+// RecordPath returns where in a vault a record is.
+func RecordPath(id ledger.ID) string { return filepath.Join(MetaName, logName, id.String()) }
+
+func (p Place) survey(first ledger.ID) (s *Survey, err error) {
+	if first == (ledger.ID{}) {
+		if first, err = p.expected(); err != nil {
+			return nil, err
+		}
+	}
+	s = &Survey{place: p, first: first}
+	// Records reach the vault before the pin, so they are read the other way
+	// round: a record that is being added then never looks lost.
+	if s.pin, err = p.Pins.read(first); err != nil {
+		return nil, err
+	}
+	if s.format, err = p.format(); err != nil {
+		return nil, err
+	}
+	if s.folder, err = readFolder(p.Dir()); err != nil {
+		return nil, err
+	}
+	s.FirstUse = len(s.pin.seen) == 0
+	s.log, s.bad = ledger.Load(s.folder.records, first)
+	for id, why := range s.folder.bad {
+		if !errors.Is(why, ledger.ErrIncomplete) || s.pin.seen[id] {
+			s.bad[id] = why
+		}
+	}
+	for id := range s.folder.names {
+		if s.log.Entry(id) == nil && s.bad[id] == nil {
+			s.Waiting++
+		}
+	}
+	if s.log.Entry(first) != nil {
+		s.State = s.log.Resolve()
+	}
+	return s, nil
+}
+
+func (s *Survey) fault() error {
+	if s.folder.names[s.first] == "" {
+		if len(s.folder.firsts()) > 0 {
+			return faultf(Replaced, "its %s is that of another vault than this machine has seen there", MetaName)
+		}
+		if exists, err := Exists(s.place.Dir()); err == nil && !exists {
+			return faultf(Deleted, "its %s directory has been deleted", MetaName)
+		}
+	}
+	for _, id := range sortedIDs(s.bad) {
+		if !s.pin.ignored[id] || s.pin.seen[id] {
+			return faultf(Damaged, "%s is not what a member wrote: %v", RecordPath(id), s.bad[id])
+		}
+	}
+	for _, id := range append(sortedIDs(s.pin.seen), s.first) {
+		if s.folder.records[id] == nil {
+			return faultf(Damaged, "it has been rolled back or stripped: %s, which this machine has seen, is gone", RecordPath(id))
+		}
+	}
+	if s.State == nil || s.format == 0 {
+		return faultf(Damaged, "%s/%s or the first record is missing or damaged", MetaName, formatName)
+	}
+	if challenges := s.challenges(); len(challenges) > 0 {
+		e := challenges[0]
+		return faultf(Overturned, "%s removes %s on the word of %s, and would undo changes that this machine has accepted",
+			RecordPath(e.ID), s.State.Person(e.Remove).Cert, s.State.Person(e.Author).Cert)
+	}
+	return nil
+}
+
+// challenges lists the new disputed removals, if they overturn what is pinned.
+func (s *Survey) challenges() (removals []*ledger.Entry) {
+	for _, e := range s.State.Entries {
+		if !s.pin.seen[e.ID] && s.State.Verdict(e) == ledger.Disputed {
+			removals = append(removals, e)
+		}
+	}
+	pinned := s.log.Past(func(e *ledger.Entry) bool { return s.pin.seen[e.ID] })
+	if len(removals) == 0 || pinned.Entry(s.first) == nil || len(s.State.Overturned(pinned.Resolve())) == 0 {
+		return nil
+	}
+	return removals
+}
+
+// Pin remembers the vault's records.
+func (s *Survey) Pin() error { return s.pin.add(s.State) }
+
+// Bind remembers the records, and that this vault is at this place.
+func (s *Survey) Bind() error {
+	if err := s.Pin(); err != nil {
+		return err
+	}
+	return s.place.Pins.Bind(Binding{Vault: s.first.String()}, s.place.Paths...)
+}
+
+// Trust pins what is at a place now, in place of whatever was pinned before.
+func (p Place) Trust() (*Survey, error) {
+	before, _ := p.expected() // a fault here is what the user is overruling
+	first, err := p.discover(before)
+	if err != nil {
+		return nil, err
+	}
+	s, err := p.survey(first)
+	if err != nil {
+		return nil, err
+	}
+	if s.State == nil {
+		return nil, faultf(Damaged, "its first record is not what a member wrote: %v", s.bad[first])
+	}
+	for id := range s.bad {
+		if err := write(s.pin.dir, id.String()+ignoredSuffix, nil); err != nil {
+			return nil, err
+		}
+	}
+	for id := range s.pin.seen {
+		if s.log.Entry(id) != nil {
+			continue
+		}
+		if err := os.Remove(filepath.Join(s.pin.dir, id.String())); err != nil {
+			return nil, err
+		}
+	}
+	return s, s.Bind()
+}
