@@ -115,15 +115,16 @@ func (c *Cert) SEIPDv2() bool {
 	return features.SEIPDv2
 }
 
-// Ciphers returns the holder's ciphers, best first, or nil if it names none.
-func (c *Cert) Ciphers() []packet.CipherFunction {
-	var ciphers []packet.CipherFunction
-	if s := c.stating(&c.primary, func(s *signature) bool { return len(s.PreferredSymmetric) > 0 }); s != nil {
-		for _, id := range s.PreferredSymmetric {
-			ciphers = append(ciphers, packet.CipherFunction(id))
-		}
+// Preferences returns the self-signature that lists the holder's algorithms, or
+// nil if there is none. The caller must not change it.
+func (c *Cert) Preferences() *packet.Signature {
+	s := c.stating(&c.primary, func(s *signature) bool {
+		return len(s.PreferredSymmetric)+len(s.PreferredHash)+len(s.PreferredCompression)+len(s.PreferredCipherSuites) > 0
+	})
+	if s == nil {
+		return nil
 	}
-	return ciphers
+	return s.Signature
 }
 
 // expiry returns when k, the primary key or a signature that binds them runs

@@ -1,0 +1,170 @@
+package gnupg
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/ProtonMail/go-crypto/openpgp/packet"
+
+	"pgpfs/openpgp"
+)
+
+const (
+	// quietWait bounds a quiet call, queueing included.
+	quietWait = 10 * time.Second
+	// quietRest is how long quiet calls leave a key alone after it did not
+	// serve one, so that a listing does not run gpg once per file in vain.
+	quietRest = 30 * time.Second
+	// maxSessions bounds the session keys in memory.
+	maxSessions = 1 << 14
+)
+
+// noData is a version 1 SEIPD packet too short to hold anything (RFC 9580,
+// 5.13.1). gpg reports the session key before it notices.
+const noData = "\xd2\x0b\x01\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00"
+
+// Unwrap has the agent open one of wrapped. gpg sees no part of the message's
+// body. Results are cached in memory, and the agent is not asked about keys that
+// it does not have. A quiet call never raises pinentry.
+func (g *Client) Unwrap(ctx context.Context, wrapped []openpgp.WrappedKey, quiet bool) (openpgp.SessionKey, error) {
+	if quiet {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, quietWait, ErrTimeout)
+		defer cancel()
+	}
+	op, err := g.unwrapping(ctx, wrapped)
+	if err != nil {
+		return openpgp.SessionKey{}, err
+	}
+	id := sha256.Sum256(op.stdin)
+	key, ok := g.sessions.get(id)
+	if ok {
+		return key, nil
+	}
+	if quiet && g.resting(op.keyID) {
+		return key, ErrNeedPassphrase
+	}
+	inTurn := func(q queue, run func() (*outcome, error)) error {
+		return q.do(ctx, func() error {
+			if key, ok = g.sessions.get(id); ok { // a call before ours was for the same file
+				return nil
+			}
+			out, err := run()
+			if err == nil {
+				key, _ = sessionKey(out)
+				g.sessions.put(id, key)
+			}
+			return err
+		})
+	}
+
+	// A key that needs no prompt must not wait behind one that does.
+	err = inTurn(g.silent, func() (*outcome, error) {
+		if g.o.Passphrases != nil {
+			return g.loopback(ctx, op)
+		}
+		return g.attempt(ctx, op, "error", nil)
+	})
+	if !quiet && g.o.Passphrases == nil && errors.Is(err, ErrNeedPassphrase) {
+		err = inTurn(g.prompting, func() (*outcome, error) { return g.attempt(ctx, op, "ask", nil) })
+	}
+	g.noteResult(op.keyID, err)
+	return key, err
+}
+
+// unwrapping builds a message of those wrapped keys that may be GnuPG's.
+func (g *Client) unwrapping(ctx context.Context, wrapped []openpgp.WrappedKey) (operation, error) {
+	var keyIDs []uint64
+	for _, w := range wrapped {
+		keyIDs = append(keyIDs, w.KeyID)
+	}
+	op, ours, err := g.operationFor(ctx, keyIDs)
+	if err != nil {
+		return op, err
+	}
+	var named, hidden []byte
+	for _, w := range wrapped {
+		if w.KeyID == 0 {
+			hidden = append(hidden, w.Raw...)
+		} else if slices.Contains(ours, w.KeyID) {
+			named = append(named, w.Raw...)
+		}
+	}
+	op.args = []string{"--skip-verify", "--show-session-key", "--decrypt"}
+	op.stdin = slices.Concat(named, hidden, []byte(noData))
+	op.succeeded = func(out *outcome) bool {
+		_, ok := sessionKey(out)
+		return ok
+	}
+	return op, nil
+}
+
+// sessionKey reads the status line "SESSION_KEY cipher:hex".
+func sessionKey(out *outcome) (openpgp.SessionKey, bool) {
+	lines := out.lines("SESSION_KEY")
+	if len(lines) == 0 || len(lines[0]) == 0 {
+		return openpgp.SessionKey{}, false
+	}
+	algorithm, digits, _ := strings.Cut(lines[0][0], ":")
+	algorithm, _, _ = strings.Cut(algorithm, ".") // an AEAD mode may follow
+	cipher, cipherErr := strconv.ParseUint(algorithm, 10, 8)
+	key, keyErr := hex.DecodeString(digits)
+	return openpgp.SessionKey{Cipher: packet.CipherFunction(cipher), Key: key}, cipherErr == nil && keyErr == nil && len(key) > 0
+}
+
+func (g *Client) resting(keyID uint64) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return time.Now().Before(g.locked[keyID])
+}
+
+func (g *Client) noteResult(keyID uint64, err error) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	switch {
+	case err == nil:
+		delete(g.locked, keyID)
+	case errors.Is(err, ErrNeedPassphrase) || errors.Is(err, ErrPassphrase) || errors.Is(err, ErrTimeout):
+		g.locked[keyID] = time.Now().Add(quietRest)
+	}
+}
+
+// A sessionCache holds up to maxSessions keys, by the digest of their wrapping.
+// The zero value is empty.
+type sessionCache struct {
+	mu   sync.Mutex
+	keys map[[sha256.Size]byte]openpgp.SessionKey
+}
+
+func (c *sessionCache) get(id [sha256.Size]byte) (openpgp.SessionKey, bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	key, ok := c.keys[id]
+	key.Key = bytes.Clone(key.Key)
+	return key, ok
+}
+
+func (c *sessionCache) put(id [sha256.Size]byte, key openpgp.SessionKey) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.keys == nil {
+		c.keys = map[[sha256.Size]byte]openpgp.SessionKey{}
+	}
+	// Dropping one at random suits a scan of more files than fit.
+	for victim := range c.keys {
+		if len(c.keys) < maxSessions {
+			break
+		}
+		delete(c.keys, victim)
+	}
+	key.Key = bytes.Clone(key.Key)
+	c.keys[id] = key
+}

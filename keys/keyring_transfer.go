@@ -1,0 +1,131 @@
+package keys
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"pgpfs/keys/internal/cert"
+)
+
+// Imported says what [Home.Import] did with one certificate.
+type Imported struct {
+	Key
+	New     bool // the keyring did not have it
+	Changed bool // it is new, or the keyring learnt something about it
+}
+
+// Import adds the keys, certificates and revocation certificates in r, binary or
+// armored, to the keyring. A key that is already there is merged: it keeps its
+// revocations, and its secrets keep their passphrase.
+//
+// If p has a passphrase, protected secrets must open with it, and unprotected
+// ones are stored under it. Import may return both results and an error, which
+// is about the keys that it left out.
+func (h *Home) Import(r io.Reader, p Passphrase) ([]Imported, error) {
+	data, err := io.ReadAll(io.LimitReader(r, cert.MaxFileSize+1))
+	if err != nil {
+		return nil, err
+	}
+	file, err := cert.ParseFile(data)
+	if err != nil {
+		return nil, err
+	}
+	certs, err := h.applyRevocations(file)
+	problems := append(file.Skipped, err)
+	var results []Imported
+	for _, c := range certs {
+		result, err := h.importKey(c, p)
+		if problems = append(problems, err); err == nil {
+			results = append(results, result)
+		}
+	}
+	return results, errors.Join(problems...)
+}
+
+// applyRevocations returns the file's certificates, followed by those in the
+// keyring that the file revokes.
+func (h *Home) applyRevocations(file *cert.File) ([]*cert.Cert, error) {
+	if len(file.Revocations) == 0 {
+		return file.Certs, nil
+	}
+	stored, err := h.certificates()
+	certs := file.Certs
+	for _, revocation := range file.Revocations {
+		revokes := func(c *cert.Cert) bool {
+			_, ok := c.WithRevocation(revocation)
+			return ok
+		}
+		if i := slices.IndexFunc(stored, revokes); i >= 0 && !slices.ContainsFunc(certs, revokes) {
+			certs = append(certs, stored[i].Public())
+		}
+		if i := slices.IndexFunc(certs, revokes); i >= 0 {
+			certs[i], _ = certs[i].WithRevocation(revocation)
+		} else if err == nil {
+			err = explain(ErrNoKey, "the revocation certificate is for a key that is not in the keyring: import that key first")
+		}
+	}
+	return certs, err
+}
+
+func (h *Home) importKey(c *cert.Cert, p Passphrase) (Imported, error) {
+	if c.HasSecret() && p.Get != nil {
+		var err error
+		if c, err = underPassphrase(c, p); err != nil {
+			return Imported{}, err
+		}
+	}
+	old, now, err := h.updateKey(c.Fingerprint(), func(old *cert.Cert) (*cert.Cert, error) {
+		switch {
+		case old != nil:
+			return old.Merge(c)
+		case !c.SelfSigned() && !c.HasSecret() && !c.Revoked(): // a secret may still open old messages
+			return nil, explain(ErrUnusableKey, "key %s has no valid self-signature: export or copy it again", c)
+		}
+		return c, nil
+	})
+	if err != nil {
+		return Imported{}, err
+	}
+	return Imported{Key: describeKey(now), New: old == nil, Changed: old != now}, nil
+}
+
+func underPassphrase(c *cert.Cert, p Passphrase) (*cert.Cert, error) {
+	u, err := unlock(c, p)
+	if err != nil || c.Protected() {
+		return c, err
+	}
+	passphrase, err := p.Choose(fmt.Sprint("Passphrase for ", c))
+	if err != nil {
+		return nil, err
+	}
+	return u.Protect(passphrase)
+}
+
+// Export returns the armored certificate of who, or of the user's only key if
+// who is empty.
+func (h *Home) Export(ctx context.Context, who string) ([]byte, error) {
+	c, err := h.ownKey(who)
+	if who != "" {
+		c, err = h.resolve(ctx, who)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return c.Armor(), nil
+}
+
+// ExportSecret returns one of the user's keys, armored and protected as it is
+// stored. If p has a passphrase, it first checks that the key opens with it.
+func (h *Home) ExportSecret(who string, p Passphrase) ([]byte, error) {
+	c, err := h.ownKey(who)
+	if err == nil && p.Get != nil {
+		_, err = unlock(c, p)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return c.SecretArmor(), nil
+}
