@@ -1,0 +1,217 @@
+package main
+
+import (
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"pgpfs/keys"
+)
+
+var keyProfiles = map[string]keys.Profile{"gnupg": keys.ProfileGnuPG, "rfc9580": keys.ProfileRFC9580, "pqc": keys.ProfilePQC}
+
+func newKeyGenerateCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "generate 'Name <mail>'",
+		Short: "Make a new key",
+		Long: `Makes a key and prints its fingerprint. The user ID may be just a name.
+
+Profiles:
+  gnupg     version 4, Ed25519 and Curve25519; GnuPG, Sequoia and RNP read its files
+  rfc9580   version 6, Ed25519 and X25519, with AES-GCM; GnuPG cannot read its files
+  pqc       as rfc9580, with post-quantum ML-KEM-768 added to X25519`,
+		Example: `  pgpfs key generate 'A <a@example.org>'
+  pgpfs key generate backup --no-passphrase --expires 2y`,
+		Args: operands("USER-ID"),
+	}
+	profileName := cmd.Flags().String("profile", "gnupg", "`PROFILE` of the key: gnupg, rfc9580 or pqc")
+	when := expiresFlag(cmd, "never")
+	noPassphrase := cmd.Flags().Bool("no-passphrase", false, "store the secret key unprotected")
+	pass := a.passphraseFlags(cmd)
+	cmd.MarkFlagsMutuallyExclusive("no-passphrase", "passphrase-file", "passphrase-cmd")
+	cmd.RunE = withKeyring(func(home *keys.Home, userID string) error {
+		profile, ok := keyProfiles[strings.ToLower(*profileName)]
+		if !ok {
+			return usagef("unknown profile %q: use gnupg, rfc9580 or pqc", *profileName)
+		}
+		expires, err := parseExpiry(*when, time.Now())
+		if err != nil {
+			return err
+		}
+		key, err := home.Generate(keys.GenerateOptions{
+			UserID: userID, Profile: profile, Expires: expires, Passphrase: pass.source(), NoPassphrase: *noPassphrase,
+		})
+		if err != nil {
+			return err
+		}
+		a.printf("%s", key.Fingerprint)
+		a.notef("Made a key for %s. Nothing encrypted to it can be read without it, so keep a copy:", key.UserID)
+		a.notef("  pgpfs key export --secret %s > FILE", key.Fingerprint)
+		if profile != keys.ProfileGnuPG {
+			a.warnf("GnuPG cannot read this key or the files encrypted to it; --profile gnupg makes one that it can")
+		}
+		return nil
+	})
+	return cmd
+}
+
+func newKeyPasswdCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "passwd [WHO]",
+		Short: "Change, set or remove your key's passphrase",
+		Long:  "Changes the passphrase in the keyring. Copies made earlier keep the old one.",
+		Example: `  pgpfs key passwd
+  pgpfs key passwd --passphrase-file old.txt --new-passphrase-file new.txt`,
+		Args: operands("[WHO]"),
+	}
+	old, next := a.passphraseFlags(cmd), a.secretFlags(cmd, "new-passphrase", "the new passphrase")
+	remove := cmd.Flags().Bool("no-passphrase", false, "store the secret key unprotected")
+	cmd.MarkFlagsMutuallyExclusive("no-passphrase", "new-passphrase-file", "new-passphrase-cmd")
+	cmd.RunE = withKeyring(func(home *keys.Home, who string) error {
+		key, err := home.Own(who)
+		if err != nil {
+			return err
+		}
+		if old.file == "-" && next.file == "-" {
+			return usagef("the old and the new passphrase cannot both come from stdin")
+		}
+		var source *keys.Passphrase
+		done := "Removed"
+		if !*remove {
+			if source, done = new(next.source()), "Set"; source.Get == nil {
+				return failf(exitNeedPassphrase, "the new passphrase is needed\n"+
+					"use a terminal, --new-passphrase-file F or --new-passphrase-cmd CMD, or else --no-passphrase")
+			}
+		}
+		complete, err := home.Passwd(key.Fingerprint, old.source(), source)
+		if err != nil {
+			return err
+		}
+		a.notef("%s the passphrase of %s", done, keyName(key))
+		if !complete {
+			a.warnf("some subkeys are unchanged; if they have another passphrase, run this again with that as the old one")
+		}
+		return nil
+	})
+	return cmd
+}
+
+func newKeyExtendCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "extend [WHO]",
+		Short: "Set when your key expires",
+		Long: `Sets the expiry date of your key and its subkeys, even if it has passed.
+Without --expires the key is never made to expire sooner than it would.`,
+		Example: `  pgpfs key extend
+  pgpfs key extend --expires never`,
+		Args: operands("[WHO]"),
+	}
+	when := expiresFlag(cmd, "2y")
+	pass := a.passphraseFlags(cmd)
+	cmd.RunE = withKeyring(func(home *keys.Home, who string) error {
+		expires, err := parseExpiry(*when, time.Now())
+		if err != nil {
+			return err
+		}
+		key, err := home.Own(who)
+		if err != nil {
+			return err
+		}
+		if !cmd.Flags().Changed("expires") && !key.Revoked && (key.Expires.IsZero() || key.Expires.After(expires)) {
+			a.notef("Nothing to extend: %s expires: %s. Use --expires to set a date.", keyName(key), formatExpiry(key.Expires))
+			return nil
+		}
+		if key, err = home.Extend(key.Fingerprint, expires, pass.source()); err != nil {
+			return err
+		}
+		a.notef("%s now expires: %s", keyName(key), formatExpiry(key.Expires))
+		a.notef("Tell each of your vaults with: pgpfs member add VAULT %s", key.Fingerprint)
+		return nil
+	})
+	return cmd
+}
+
+var revocationReasons = map[string]keys.Reason{
+	"retired": keys.ReasonRetired, "superseded": keys.ReasonSuperseded, "compromised": keys.ReasonCompromised,
+}
+
+func newKeyRevokeCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "revoke [WHO]",
+		Short: "Revoke your key for good",
+		Long: `Marks your key as no longer to be used. This cannot be undone, so first add
+your next key to each vault. The secret stays in the keyring and still decrypts.
+
+A key that is retired or superseded keeps its earlier signatures. Those of a
+compromised key no longer count.`,
+		Example: `  pgpfs key revoke --reason superseded a@example.org`,
+		Args:    operands("[WHO]"),
+	}
+	reasonName := cmd.Flags().String("reason", "retired", "the `REASON`: retired, superseded or compromised")
+	yes := cmd.Flags().Bool("yes", false, "do not ask on the terminal first")
+	pass := a.passphraseFlags(cmd)
+	cmd.RunE = withKeyring(func(home *keys.Home, who string) error {
+		reason, ok := revocationReasons[strings.ToLower(*reasonName)]
+		if !ok {
+			return usagef("unknown reason %q: use retired, superseded or compromised", *reasonName)
+		}
+		key, err := home.Own(who)
+		if err != nil {
+			return err
+		}
+		if !*yes && a.hasTerminal() {
+			answer, err := a.askLine("Revoke " + keyName(key) + " for good? [y/N]")
+			if err != nil {
+				return err
+			}
+			if !strings.EqualFold(answer, "y") && !strings.EqualFold(answer, "yes") {
+				return failf(exitFailure, "not revoked")
+			}
+		}
+		if key, err = home.Revoke(key.Fingerprint, reason, pass.source()); err != nil {
+			return err
+		}
+		a.notef("Revoked %s. Others learn of it only from its certificate:", keyName(key))
+		a.notef("  pgpfs key export %s > FILE", key.Fingerprint)
+		a.notef("In each vault, a member should now run: pgpfs member remove VAULT %s", key.Fingerprint)
+		return nil
+	})
+	return cmd
+}
+
+func expiresFlag(cmd *cobra.Command, preset string) *string {
+	return cmd.Flags().String("expires", preset, "`WHEN` the key expires: a date (2035-12-31), a span (90d, 6w, 18m, 2y) or never")
+}
+
+var expirySpan = regexp.MustCompile(`^([0-9]{1,5}) ?([dwmy])$`)
+
+// parseExpiry returns the zero time for never. A date lasts to its end, in UTC.
+func parseExpiry(when string, now time.Time) (time.Time, error) {
+	text := strings.ToLower(strings.TrimSpace(when))
+	if text == "never" || text == "0" { // gpg's way to say never
+		return time.Time{}, nil
+	}
+	expires, err := time.Parse(time.DateOnly, text)
+	expires = expires.Add(24*time.Hour - time.Second)
+	if span := expirySpan.FindStringSubmatch(text); span != nil {
+		n, _ := strconv.Atoi(span[1])
+		unit := map[string]struct{ months, days int }{"d": {0, 1}, "w": {0, 7}, "m": {1, 0}, "y": {12, 0}}[span[2]]
+		expires = now.AddDate(0, n*unit.months, n*unit.days)
+	} else if err != nil {
+		return time.Time{}, usagef("--expires %q is not a date like 2035-12-31, a span like 90d, 6w, 18m or 2y, or never", when)
+	}
+	if !expires.After(now) {
+		return time.Time{}, usagef("--expires %s is not in the future", when)
+	}
+	return expires, nil
+}
+
+func formatExpiry(expires time.Time) string {
+	if expires.IsZero() {
+		return "never"
+	}
+	return expires.UTC().Format(time.DateOnly)
+}
