@@ -45,6 +45,9 @@ type Recipient struct {
 	Key *packet.PublicKey
 	// SEIPDv2 says that the key's certificate advertises version 2 encrypted data.
 	SEIPDv2 bool
+	// Preferences is the self-signature that lists the algorithms that the
+	// owner accepts. Only [Encrypt] consults it, and it may be nil.
+	Preferences *packet.Signature
 }
 
 // Header is what [Peek] learns without a key. None of it is authenticated.

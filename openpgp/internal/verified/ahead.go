@@ -1,0 +1,154 @@
+package verified
+
+import "runtime"
+
+// access is how a read relates to the ones before it.
+type access int
+
+const (
+	occasional access = iota // too early to say
+	sequential
+	scattered
+)
+
+const (
+	// nearby is how far a read may be from the end of a stream and still
+	// continue it: the kernel's read-ahead arrives a little out of order.
+	nearby = 1 << 20
+	// minRun is how much a stream reads before segments are verified ahead of it.
+	minRun = 384 << 10
+	// minJumps is how many reads in a row must start a new stream for access
+	// to count as scattered, and minMisses how many scattered reads must wait
+	// for a pass before workers verify the rest of the file.
+	minJumps, minMisses = 3, 4
+	// sweepPerMiss bounds the work done on a guess by the work that was asked for.
+	sweepPerMiss = 2
+
+	maxWorkers     = 4
+	readAheadBytes = 8 << 20
+)
+
+// pattern is what a reader remembers of its recent reads.
+type pattern struct {
+	streams [4]stream
+	oldest  int // the stream to replace next
+	jumps   int
+	misses  int
+	swept   int // segments below this have been offered to the workers
+}
+
+// stream is a run of reads that follow each other.
+type stream struct {
+	end, run int64
+	queued   int // segments below this have been offered to the workers
+}
+
+// task asks a worker for a pass.
+type task struct {
+	index int
+	keep  bool
+}
+
+// observe classifies a read and sets workers going ahead of it.
+func (r *Reader) observe(off int64, n int) access {
+	if len(r.segments) == 1 {
+		return occasional
+	}
+	cache.mu.Lock()
+	defer cache.mu.Unlock()
+	p := &r.pattern
+	end := off + int64(n)
+	for i := range p.streams {
+		s := &p.streams[i]
+		if s.run == 0 || off < s.end-nearby || off > s.end+nearby {
+			continue
+		}
+		s.end, s.run = max(s.end, end), s.run+int64(n)
+		if s.run < minRun {
+			return p.unsettled()
+		}
+		p.jumps = 0
+		r.readAhead(s)
+		return sequential
+	}
+	p.streams[p.oldest] = stream{end: end, run: int64(n)}
+	p.oldest = (p.oldest + 1) % len(p.streams)
+	p.jumps++
+	return p.unsettled()
+}
+
+func (p *pattern) unsettled() access {
+	if p.jumps >= minJumps {
+		return scattered
+	}
+	return occasional
+}
+
+// readAhead queues the segments that s will reach next. It needs cache.mu.
+func (r *Reader) readAhead(s *stream) {
+	current := int((s.end - 1) / r.table.Segment)
+	// A short stream earns little: it may be one of many seeks.
+	depth := max(1, min(readAheadBytes, 2*s.run)/r.table.Segment)
+	if !cacheable(r.table) && s.run >= readAheadBytes {
+		depth = 2
+	}
+	for s.queued = max(s.queued, current+1); s.queued <= current+int(depth) && s.queued < len(r.segments); s.queued++ {
+		r.enqueue(task{index: s.queued, keep: cacheable(r.table)}, runtime.GOMAXPROCS(0))
+	}
+}
+
+// missed notes that a scattered read has to wait for a pass. If that keeps
+// happening, the other cores verify segments before they are asked for. It
+// needs cache.mu.
+func (r *Reader) missed() {
+	p := &r.pattern
+	p.misses++
+	spare := runtime.GOMAXPROCS(0) - 1
+	if p.misses < minMisses || spare == 0 {
+		return
+	}
+	for ; len(r.queue) < sweepPerMiss && p.swept < len(r.segments); p.swept++ {
+		if t := (task{index: p.swept}); r.wanted(t) {
+			r.enqueue(t, spare)
+		}
+	}
+}
+
+func (r *Reader) wanted(t task) bool {
+	s := &r.segments[t.index]
+	return s.pass == nil && s.plain == nil && (t.keep || s.proofs == nil)
+}
+
+// enqueue adds t to the queue, and a worker if there are fewer than limit. If
+// other readers have all the workers, t is dropped. It needs cache.mu.
+func (r *Reader) enqueue(t task, limit int) {
+	if r.closed.Load() || !r.wanted(t) || len(r.queue) > readAheadBytes/nearby {
+		return
+	}
+	if r.workers < min(limit, maxWorkers) && cache.workers < 2*runtime.GOMAXPROCS(0) {
+		r.workers++
+		cache.workers++
+		r.busy.Go(r.work)
+	}
+	if r.workers > 0 {
+		r.queue = append(r.queue, t)
+	}
+}
+
+// work runs queued passes until there are none.
+func (r *Reader) work() {
+	cache.mu.Lock()
+	defer cache.mu.Unlock()
+	for len(r.queue) > 0 {
+		t := r.queue[0]
+		r.queue = r.queue[1:]
+		if r.wanted(t) {
+			p := r.begin(t.index, t.keep)
+			cache.mu.Unlock()
+			r.run(p, true)
+			cache.mu.Lock()
+		}
+	}
+	r.workers--
+	cache.workers--
+}

@@ -1,0 +1,213 @@
+package openpgp
+
+import (
+	"io"
+	"runtime"
+	"sync"
+	"sync/atomic"
+
+	"pgpfs/openpgp/internal/budget"
+	"pgpfs/openpgp/internal/checkpoint"
+	"pgpfs/openpgp/internal/layout"
+	"pgpfs/openpgp/internal/seipd"
+)
+
+// Content passes in batches through three steps, each of which must see them in order:
+//
+//	hash:    signature hash and checkpoints, then the literal packet's framing
+//	encrypt: the cipher, and the MDC with it
+//	store:   the encrypted packet's framing, then the destination
+//
+// In a long message each step has a goroutine for as long as it has work, so an
+// idle Writer holds neither goroutines nor batches. The start of a message, its
+// end, and any batch for which the process has no buffers left, go through the
+// steps in the caller's goroutine.
+const (
+	hashStep = iota
+	encryptStep
+	storeStep
+	steps
+)
+
+const (
+	batchSize = 256 << 10
+	// batchSlack covers what the steps add to a batch, and what they carry over.
+	batchSlack  = 16 << 10
+	maxInFlight = 8
+	// inlineBytes is how much of a message is not worth a goroutine.
+	inlineBytes = 256 << 10
+)
+
+var batchPool = budget.NewPool(batchSize+batchSlack, 64)
+
+// batch is some content on its way. Each step reads data and writes into spare.
+type batch struct {
+	buffers     [2]*budget.Buffer
+	data, spare []byte
+	last        bool
+}
+
+func newBatch() batch {
+	const fallback = maxPending + batchSlack
+	b := batch{buffers: [2]*budget.Buffer{batchPool.Get(fallback), batchPool.Get(fallback)}}
+	b.data, b.spare = b.buffers[0].B[:0], b.buffers[1].B[:0]
+	return b
+}
+
+func (b *batch) advance(out []byte) { b.data, b.spare = out, b.data[:0] }
+
+func (b *batch) release() {
+	b.buffers[0].Release()
+	b.buffers[1].Release()
+}
+
+type pipeline struct {
+	// Each group belongs to one step.
+	recorder *checkpoint.Recorder
+	onePass  []byte // nil once passed on
+	literal  layout.Framer
+
+	sealer seipd.Sealer
+
+	header []byte // nil once passed on
+	outer  layout.Framer
+	dst    io.Writer
+
+	submitted int64
+	slots     chan struct{} // one per batch in flight
+	busy      sync.WaitGroup
+	err       atomic.Pointer[error]
+
+	mu      sync.Mutex
+	queues  [steps][]batch
+	running [steps]bool
+}
+
+func (p *pipeline) fail(err error) { p.err.CompareAndSwap(nil, &err) }
+
+func (p *pipeline) failure() error {
+	if err := p.err.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// submit sends on a copy of first, and of as much of more as fits, which it counts.
+func (p *pipeline) submit(first, more []byte) int {
+	inline := p.submitted < inlineBytes
+	if !inline {
+		if p.slots == nil {
+			p.slots = make(chan struct{}, maxInFlight)
+		}
+		p.slots <- struct{}{}
+	}
+	b := newBatch()
+	n := min(len(more), min(cap(b.data), cap(b.spare))-batchSlack-len(first))
+	b.data = append(append(b.data, first...), more[:n]...)
+	p.submitted += int64(len(b.data))
+	if !inline && b.buffers[0].Pooled() && b.buffers[1].Pooled() {
+		p.enqueue(hashStep, b)
+		return n
+	}
+	if !inline {
+		<-p.slots
+	}
+	p.drain()
+	for step := range steps {
+		p.do(step, &b)
+	}
+	b.release()
+	return n
+}
+
+// finish sends on the rest of the content, and then the packet that sign returns.
+func (p *pipeline) finish(rest []byte, sign func(*checkpoint.Table) ([]byte, error)) error {
+	p.drain()
+	b := newBatch()
+	defer b.release()
+	b.data, b.last = append(b.data, rest...), true
+	p.do(hashStep, &b)
+	if p.failure() == nil {
+		signature, err := sign(p.recorder.Table())
+		if err != nil {
+			p.fail(err)
+		}
+		b.data = append(b.data, signature...)
+	}
+	p.do(encryptStep, &b)
+	p.do(storeStep, &b)
+	return p.failure()
+}
+
+// drain waits until no batch is in flight.
+func (p *pipeline) drain() { p.busy.Wait() }
+
+func (p *pipeline) do(step int, b *batch) {
+	if p.failure() != nil {
+		return
+	}
+	switch step {
+	case hashStep:
+		p.recorder.Add(b.data)
+		b.advance(p.literal.Append(append(b.spare, p.onePass...), b.data, b.last))
+		p.onePass = nil
+	case encryptStep:
+		b.advance(p.sealer.Append(b.spare, b.data, b.last))
+	case storeStep:
+		b.advance(p.outer.Append(append(b.spare, p.header...), b.data, b.last))
+		p.header = nil
+		if err := writeAll(p.dst, b.data); err != nil {
+			p.fail(err)
+		}
+	}
+}
+
+func writeAll(dst io.Writer, p []byte) error {
+	n, err := dst.Write(p)
+	if err == nil && n < len(p) {
+		return io.ErrShortWrite
+	}
+	return err
+}
+
+func (p *pipeline) enqueue(step int, b batch) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.queues[step] = append(p.queues[step], b)
+	if !p.running[step] {
+		p.running[step] = true
+		p.busy.Add(1)
+		go p.work(step)
+	}
+}
+
+// next takes the step's oldest batch. If there is none, its goroutine must end.
+func (p *pipeline) next(step int) (b batch, ok bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	queue := p.queues[step]
+	if len(queue) == 0 {
+		p.running[step] = false
+		return batch{}, false
+	}
+	b = queue[0]
+	n := copy(queue, queue[1:])
+	queue[n], p.queues[step] = batch{}, queue[:n]
+	return b, true
+}
+
+func (p *pipeline) work(step int) {
+	defer p.busy.Done()
+	for b, ok := p.next(step); ok; b, ok = p.next(step) {
+		p.do(step, &b)
+		if step < storeStep {
+			p.enqueue(step+1, b)
+		} else {
+			b.release()
+			<-p.slots
+		}
+		if step != encryptStep {
+			runtime.Gosched() // the cipher is serial and the slowest, so the others give way
+		}
+	}
+}
