@@ -39,7 +39,11 @@ const (
 	exitInterrupted    exitCode = 130
 )
 
-var errInterrupted = errors.New("interrupted")
+var (
+	errInterrupted = errors.New("interrupted")
+	// errReported stands for an error that the daemon has already printed.
+	errReported = errors.New("already reported")
+)
 
 // exitCodes is the one table of causes. The first row that matches wins.
 var exitCodes = []struct {
@@ -52,12 +56,12 @@ var exitCodes = []struct {
 	{exitUsage, "wrong arguments or flags, or an ambiguous WHO", []error{keys.ErrAmbiguous}},
 	{exitPassphrase, "wrong passphrase", []error{keys.ErrPassphrase}},
 	{exitNeedPassphrase, "a passphrase is needed and there is no way to get one", []error{keys.ErrNeedPassphrase}},
-	{exitNotMember, "none of your keys is a member of the vault", nil},
+	{exitNotMember, "none of your keys is a member of the vault", []error{keys.ErrNotMember}},
 	{exitNoKey, "no key fits", []error{keys.ErrNoKey}},
-	{exitUnusableKey, "a key is expired, revoked or unfit for the job", []error{keys.ErrUnusableKey}},
-	{exitNotVault, "not a vault, or a vault of a later format", nil},
-	{exitVaultExists, "the vault already exists", nil},
-	{exitTampered, "the membership log was damaged or tampered with", nil},
+	{exitUnusableKey, "a key is expired, revoked or unfit for the job", []error{keys.ErrUnusableKey, keys.ErrNoRecipients}},
+	{exitNotVault, "not a vault, or a vault of a later format", []error{keys.ErrNotVault, keys.ErrFormat}},
+	{exitVaultExists, "the vault already exists", []error{keys.ErrVaultExists}},
+	{exitTampered, "the membership log was damaged or tampered with", []error{keys.ErrTampered}},
 	{exitCorrupt, "a message is damaged or forged", []error{openpgp.ErrCorrupt}},
 	{exitUnsigned, "a message is unsigned, or its signer is unknown", []error{openpgp.ErrUnsigned, openpgp.ErrUnknownSigner}},
 	{exitUnsupported, "a message uses an unsupported feature or exceeds a limit", []error{openpgp.ErrUnsupported, openpgp.ErrLimit}},
@@ -107,7 +111,7 @@ func exitCodeOf(err error) exitCode {
 // report prints err, if there is one, and returns its exit code.
 func (a *app) report(err error) exitCode {
 	code := exitCodeOf(err)
-	if err == nil {
+	if err == nil || errors.Is(err, errReported) {
 		return code
 	}
 	text := strings.TrimSpace(err.Error())

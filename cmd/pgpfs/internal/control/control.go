@@ -54,11 +54,13 @@ type Reply struct {
 	Code  int    // the exit code of a failure
 	Error string // its text
 
-	Since    time.Time
-	Log      string
-	ReadOnly string // the reason
-	Unsaved  []string
-	Refusals []Refusal
+	Since     time.Time
+	Log       string
+	ReadOnly  string // the reason
+	Unsaved   []string
+	Conflicts []string
+	Warnings  []string
+	Refusals  []Refusal
 }
 
 // Refusal is a file that the daemon would not serve.
