@@ -13,6 +13,7 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/ecdh"
 	"github.com/ProtonMail/go-crypto/openpgp/elgamal" //nolint:staticcheck // old messages use it
+	pgperrors "github.com/ProtonMail/go-crypto/openpgp/errors"
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 )
 
@@ -79,10 +80,10 @@ func openWrappedKey(raw []byte, priv *packet.PrivateKey) (SessionKey, bool) {
 	if err != nil || !ok {
 		return SessionKey{}, false
 	}
-	if wrapped.Decrypt(priv, nil) == nil {
+	if err = wrapped.Decrypt(priv, nil); err == nil {
 		return SessionKey{Cipher: wrapped.CipherFunc, Key: wrapped.Key}, true
 	}
-	if wrapped.Version != 3 || wrapped.CipherFunc == 0 || wrapped.CipherFunc.IsSupported() {
+	if !errors.As(err, new(pgperrors.UnsupportedError)) || wrapped.Version != 3 || wrapped.CipherFunc == 0 {
 		return SessionKey{}, false
 	}
 	// go-crypto withholds the key of a cipher that it lacks, such as Twofish.
