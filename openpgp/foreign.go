@@ -2,15 +2,12 @@ package openpgp
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"io"
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
 	"pgpfs/openpgp/internal/content"
 	"pgpfs/openpgp/internal/packets"
-	"pgpfs/openpgp/internal/refusal"
 	"pgpfs/openpgp/internal/spool"
 	"pgpfs/openpgp/internal/steady"
 )
@@ -33,13 +30,6 @@ type foreignContent interface {
 	io.Closer
 }
 
-type spooled struct{ *spool.Spool }
-
-func (s spooled) ReadAt(p []byte, off int64) (int, error) {
-	n, err := s.Spool.ReadAt(p, off)
-	return n, exportRefusal(err)
-}
-
 // openForeign verifies a whole message and returns its plaintext, the length of
 // that, and its signer, which is nil if o.AllowUnsigned let it pass without one.
 func openForeign(ctx context.Context, src io.ReaderAt, size int64, o Options) (foreignContent, int64, *packet.PublicKey, error) {
@@ -55,7 +45,7 @@ func openForeign(ctx context.Context, src io.ReaderAt, size int64, o Options) (f
 		_ = plain.Close() // unlinked, and of no more use
 		return nil, 0, nil, err
 	}
-	return spooled{plain}, n, signer, nil
+	return plain, n, signer, nil
 }
 
 // Measure returns the length of the plaintext of any encrypted message. It reads
@@ -68,8 +58,7 @@ func Measure(ctx context.Context, src io.ReaderAt, size int64, o Options) (int64
 
 // readForeign copies a message's plaintext to dst, which must not release it
 // before the signatures have been checked.
-func readForeign(ctx context.Context, dst io.Writer, src io.ReaderAt, size int64, o Options, inner content.Options) (n int64, signatures []*content.Signature, err error) {
-	defer func() { err = exportRefusal(err) }()
+func readForeign(ctx context.Context, dst io.Writer, src io.ReaderAt, size int64, o Options, inner content.Options) (int64, []*content.Signature, error) {
 	source, err := steady.New(src, size)
 	if err != nil {
 		return 0, nil, err
@@ -89,7 +78,8 @@ func readForeign(ctx context.Context, dst io.Writer, src io.ReaderAt, size int64
 	if note := inner.Note; note != nil {
 		inner.Note = func(n packets.Note) { n.Depth++; note(n) }
 	}
-	if n, signatures, err = content.Read(ctx, dst, plain, inner); err != nil {
+	n, signatures, err := content.Read(ctx, dst, plain, inner)
+	if err != nil {
 		return 0, nil, err
 	}
 	if err := outer.finish(); err != nil {
@@ -103,7 +93,7 @@ func readForeign(ctx context.Context, dst io.Writer, src io.ReaderAt, size int64
 func chooseSigner(ring Keyring, signatures []*content.Signature) (*packet.PublicKey, error) {
 	failure := ErrUnsigned
 	for i, s := range signatures {
-		err := exportRefusal(s.Err)
+		err := s.Err
 		if err == nil {
 			var key *packet.PublicKey
 			if key, err = acceptSignature(ring, s.Packet, s.Hash()); err == nil {
@@ -115,22 +105,4 @@ func chooseSigner(ring Keyring, signatures []*content.Signature) (*packet.Public
 		}
 	}
 	return nil, failure
-}
-
-// exportRefusal turns a parser's refusal into the matching exported error.
-func exportRefusal(err error) error {
-	r, ok := errors.AsType[*refusal.Error](err)
-	if !ok {
-		return err
-	}
-	kind := map[refusal.Kind]error{
-		refusal.Corrupt:     ErrCorrupt,
-		refusal.Unsupported: ErrUnsupported,
-		refusal.Limit:       ErrLimit,
-		refusal.Unsigned:    ErrUnsigned,
-	}[r.Kind]
-	if r.Reason == "" {
-		return kind
-	}
-	return fmt.Errorf("%w: %s", kind, r.Reason)
 }

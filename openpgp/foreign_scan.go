@@ -8,15 +8,15 @@ import (
 	"slices"
 
 	"pgpfs/openpgp/internal/dearmor"
+	"pgpfs/openpgp/internal/fault"
 	"pgpfs/openpgp/internal/packets"
-	"pgpfs/openpgp/internal/refusal"
 	"pgpfs/openpgp/internal/symmetric"
 )
 
 // maxSessionPacket is twice what RSA-16384 or ML-KEM-1024 needs.
 const maxSessionPacket = 4 << 10
 
-var errNotEncrypted = fmt.Errorf("%w: the data is not encrypted", ErrUnsupported)
+var errNotEncrypted = fault.Unsupportedf("the data is not encrypted")
 
 // outerPackets is the clear part of an encrypted message (RFC 9580, section 10.3).
 type outerPackets struct {
@@ -81,7 +81,7 @@ func (m *outerPackets) addRecipient() error {
 	r, ok := packets.ParseRecipient(body)
 	if !ok {
 		m.note(packets.Note{Tag: packets.PublicKeySession, Detail: "of an unknown form"})
-		m.badRecipient = cmp.Or(m.badRecipient, refusal.Unsupportedf("a session key packet of an unknown form"))
+		m.badRecipient = cmp.Or(m.badRecipient, fault.Unsupportedf("a session key packet of an unknown form"))
 		return nil
 	}
 	algorithm, _ := packets.PublicKeyName(r.Algorithm)

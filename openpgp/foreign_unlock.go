@@ -10,6 +10,7 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
+	"pgpfs/openpgp/internal/fault"
 	"pgpfs/openpgp/internal/packets"
 	"pgpfs/openpgp/internal/steady"
 	"pgpfs/openpgp/internal/symmetric"
@@ -77,7 +78,7 @@ func (u *unlocker) explain(err error) error {
 		return err
 	}
 	name, _ := packets.PublicKeyName(m.recipients[0].Algorithm)
-	return fmt.Errorf("%w: %s", ErrUnsupported, name)
+	return fault.Unsupportedf("%s", name)
 }
 
 func knownAlgorithm(r recipientPacket) bool {
@@ -110,7 +111,7 @@ func (u *unlocker) fits(ctx context.Context, key symmetric.SessionKey) bool {
 func (u *unlocker) PrivateKeys(ctx context.Context, keyID uint64) ([]*packet.PrivateKey, error) {
 	keys, err := u.Keyring.PrivateKeys(ctx, keyID)
 	if u.trials += len(keys); u.trials > maxKeyTrials {
-		return nil, fmt.Errorf("%w: finding the recipient takes more than %d trial decryptions", ErrLimit, maxKeyTrials)
+		return nil, fault.Limitf("finding the recipient takes more than %d trial decryptions", maxKeyTrials)
 	}
 	for _, key := range keys {
 		switch key.PubKeyAlgo {
@@ -176,7 +177,7 @@ func (u *unlocker) byPassword(ctx context.Context, frugal bool) (symmetric.Sessi
 	}
 	if u.lacking != nil {
 		// A wrong password names such a cipher about once in a hundred times.
-		return none, fmt.Errorf("%w (or the password is wrong)", exportRefusal(u.lacking))
+		return none, fmt.Errorf("%w (or the password is wrong)", u.lacking)
 	}
 	return none, cmp.Or(tooCostly, fmt.Errorf("%w: the password is wrong, or the message is damaged", ErrNoKey))
 }
@@ -189,7 +190,7 @@ func affordableLocks(all []*symmetric.Lock, frugal bool) (locks []*symmetric.Loc
 	}
 	for _, lock := range all {
 		if len(locks) == maxPasswordLocks {
-			return locks, fmt.Errorf("%w: more than %d passwords", ErrLimit, maxPasswordLocks)
+			return locks, fault.Limitf("more than %d passwords", maxPasswordLocks)
 		}
 		if err := lock.Charge(&allowance); err != nil {
 			tooCostly = err

@@ -8,8 +8,8 @@ import (
 	"errors"
 	"io"
 
+	"pgpfs/openpgp/internal/fault"
 	"pgpfs/openpgp/internal/packets"
-	"pgpfs/openpgp/internal/refusal"
 )
 
 // The limits on compression. At every point, all layers together may have
@@ -33,14 +33,14 @@ var compressionNames = []string{"uncompressed", "ZIP", "ZLIB", "BZip2"}
 // the end of its stream are ignored: some writers pad messages that way.
 func (w *walker) compressed(r *packets.Reader, depth int) error {
 	if depth == MaxNesting {
-		return refusal.Limitf("compression is nested more than %d deep", MaxNesting)
+		return fault.Limitf("compression is nested more than %d deep", MaxNesting)
 	}
 	var algorithm [1]byte
 	if err := packets.ReadFull(r, algorithm[:]); err != nil {
 		return err
 	}
 	if int(algorithm[0]) >= len(compressionNames) {
-		return refusal.Unsupportedf("compression algorithm %d", algorithm[0])
+		return fault.Unsupportedf("compression algorithm %d", algorithm[0])
 	}
 	w.note(depth, packets.Compressed, 0, compressionNames[algorithm[0]])
 	in := &input{src: r, count: new(int64)}
@@ -85,7 +85,7 @@ func (in *input) blame() error {
 	if in.err != nil {
 		return in.err
 	}
-	return refusal.Corruptf("its compressed data is malformed")
+	return fault.Corruptf("its compressed data is malformed")
 }
 
 // output charges what a decompressor produces to the budget.
@@ -102,7 +102,7 @@ func (out *output) Read(p []byte) (int, error) {
 	}
 	n, err := out.src.Read(p)
 	if b.produced += int64(n); b.produced > FreeExpansion+MaxRatio*b.consumed {
-		return 0, refusal.Limitf("it decompresses to more than %d MiB plus %d times its size", FreeExpansion>>20, MaxRatio)
+		return 0, fault.Limitf("it decompresses to more than %d MiB plus %d times its size", FreeExpansion>>20, MaxRatio)
 	}
 	if err != nil && (out.in.err != nil || !errors.Is(err, io.EOF)) {
 		err = out.in.blame()

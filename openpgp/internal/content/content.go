@@ -13,8 +13,8 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
+	"pgpfs/openpgp/internal/fault"
 	"pgpfs/openpgp/internal/packets"
-	"pgpfs/openpgp/internal/refusal"
 )
 
 // Options says what [Read] does besides copying the data.
@@ -27,6 +27,9 @@ type Options struct {
 	Note func(packets.Note)
 }
 
+// ErrDetached is the error for signatures that come without any data.
+var ErrDetached = fault.Unsupportedf("a detached signature, without the data that it covers")
+
 // Read copies the literal data in r to dst exactly as it is stored, and returns
 // its length and its signatures, which are still to be checked.
 func Read(ctx context.Context, dst io.Writer, r io.Reader, o Options) (int64, []*Signature, error) {
@@ -34,10 +37,12 @@ func Read(ctx context.Context, dst io.Writer, r io.Reader, o Options) (int64, []
 	switch err := w.walk(packets.NewReader(r), 0); {
 	case err != nil:
 		return 0, nil, err
+	case w.literal == nil && len(w.signatures) > 0:
+		return 0, nil, ErrDetached
 	case w.literal == nil:
-		return 0, nil, refusal.Corruptf("it holds no data")
+		return 0, nil, fault.Corruptf("it holds no data")
 	case len(w.announced) > 0:
-		return 0, nil, refusal.Corruptf("a signature is announced but missing")
+		return 0, nil, fault.Corruptf("a signature is announced but missing")
 	}
 	for _, s := range w.signatures {
 		if s.Packet != nil {
@@ -75,16 +80,18 @@ func (w *walker) walk(r *packets.Reader, depth int) error {
 		case tag == packets.Signature:
 			err = w.signature(r, depth)
 		case w.literal != nil:
-			err = refusal.Corruptf("a %v packet follows the data", tag)
+			err = fault.Corruptf("a %v packet follows the data", tag)
 		case tag == packets.OnePass:
 			err = w.onePass(r, depth)
 		case tag == packets.Compressed:
 			err = w.compressed(r, depth)
 		case tag == packets.Literal:
 			err = w.data(r, depth)
+		case tag == packets.PublicKeySession, tag == packets.PasswordSession:
+			err = fault.Unsupportedf("an encrypted message where data or a signature belongs")
 		default:
 			w.note(depth, tag, 0, "")
-			err = refusal.Unsupportedf("a %v packet where data or a signature belongs", tag)
+			err = fault.Unsupportedf("a %v packet where data or a signature belongs", tag)
 		}
 		if err != nil {
 			return err
@@ -127,7 +134,7 @@ func (w *walker) signature(r *packets.Reader, depth int) error {
 		return nil
 	}
 	if len(w.announced) == 0 {
-		return refusal.Corruptf("a signature follows the data but was not announced")
+		return fault.Corruptf("a signature follows the data but was not announced")
 	}
 	// Signatures should come in the reverse order of their announcements, but
 	// any that was hashed the same way will do.
@@ -137,7 +144,7 @@ func (w *walker) signature(r *packets.Reader, depth int) error {
 	} else {
 		i = len(w.announced) - 1
 		if s.Err == nil {
-			s.Err = refusal.Corruptf("a signature differs from its announcement")
+			s.Err = fault.Corruptf("a signature differs from its announcement")
 		}
 	}
 	w.announced = slices.Delete(w.announced, i, i+1)
@@ -162,7 +169,7 @@ func (w *walker) data(r *packets.Reader, depth int) error {
 	}
 	digests := append(digestsOf(w.signatures), w.announced...)
 	if w.NeedSignature && len(digests) == 0 {
-		return &refusal.Error{Kind: refusal.Unsigned}
+		return fault.ErrUnsigned
 	}
 	dst := w.dst
 	if w.Hash {

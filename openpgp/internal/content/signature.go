@@ -12,8 +12,8 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
+	"pgpfs/openpgp/internal/fault"
 	"pgpfs/openpgp/internal/packets"
-	"pgpfs/openpgp/internal/refusal"
 )
 
 // MaxSignatures is how many signatures one message may have.
@@ -21,7 +21,7 @@ const MaxSignatures = 32
 
 const maxSignatureSize = 1 << 20
 
-var errTooManySignatures = refusal.Limitf("more than %d signatures", MaxSignatures)
+var errTooManySignatures = fault.Limitf("more than %d signatures", MaxSignatures)
 
 // Signature is a signature packet together with the hash of what it covers.
 type Signature struct {
@@ -59,13 +59,13 @@ func readSignature(r *packets.Reader) (*Signature, error) {
 		return nil, err
 	}
 	if body == nil {
-		return nil, refusal.Limitf("a signature is larger than %d MiB", maxSignatureSize>>20)
+		return nil, fault.Limitf("a signature is larger than %d MiB", maxSignatureSize>>20)
 	}
 	p, err := packet.Read(bytes.NewReader(packets.Frame(packets.Signature, body)))
 	sig, ok := p.(*packet.Signature)
 	if err != nil || !ok {
 		reason := fmt.Sprintf("its signature cannot be checked (%v)", err)
-		return &Signature{Err: &refusal.Error{Kind: refusal.Unsigned, Reason: reason}, digest: &digest{}}, nil
+		return &Signature{Err: fmt.Errorf("%w: %s", fault.ErrUnsigned, reason), digest: &digest{}}, nil
 	}
 	return &Signature{Packet: sig, digest: &digest{kind: sig.SigType, hash: sig.Hash, salt: sig.Salt()}}, nil
 }
@@ -84,7 +84,7 @@ func ReadDetached(signatures, data io.Reader) ([]*Signature, error) {
 		case tag.Ignorable():
 			continue
 		case tag != packets.Signature:
-			return nil, refusal.Corruptf("a %v packet where a detached signature belongs", tag)
+			return nil, fault.Corruptf("a %v packet where a detached signature belongs", tag)
 		case len(all) == MaxSignatures:
 			return nil, errTooManySignatures
 		}

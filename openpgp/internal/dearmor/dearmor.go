@@ -17,7 +17,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 
-	"pgpfs/openpgp/internal/refusal"
+	"pgpfs/openpgp/internal/fault"
 )
 
 // MaxPreamble is how much text may come before the armor.
@@ -110,7 +110,7 @@ func (r *reader) nextLine() error {
 	}
 	if !r.found {
 		if r.preamble += len(piece); r.preamble > MaxPreamble {
-			return refusal.Corruptf("no OpenPGP data in the first %d MiB", MaxPreamble>>20)
+			return fault.Corruptf("no OpenPGP data in the first %d MiB", MaxPreamble>>20)
 		}
 	}
 	if !r.midLine {
@@ -123,7 +123,7 @@ func (r *reader) nextLine() error {
 		return nil
 	}
 	if !r.found {
-		return refusal.Corruptf("no OpenPGP message found")
+		return fault.Corruptf("no OpenPGP message found")
 	}
 	// The END line may be missing: the packets show whether anything else is.
 	if err := r.decode(len(r.encoded)); err != nil {
@@ -176,7 +176,7 @@ func begins(line, begin []byte) bool {
 func (r *reader) decode(n int) error {
 	decoded, err := base64.RawStdEncoding.AppendDecode(r.buffer, r.encoded[:n])
 	if err != nil {
-		return refusal.Corruptf("the ASCII armor is not valid base64")
+		return fault.Corruptf("the ASCII armor is not valid base64")
 	}
 	r.buffer = decoded
 	r.encoded = r.encoded[:copy(r.encoded, r.encoded[n:])]

@@ -9,7 +9,7 @@ import (
 	"io"
 	"math"
 
-	"pgpfs/openpgp/internal/refusal"
+	"pgpfs/openpgp/internal/fault"
 )
 
 // MaxPackets is how many packets may lie outside the encryption, and how many inside.
@@ -46,10 +46,10 @@ func (r *Reader) Next() (Tag, error) {
 		return 0, err
 	}
 	if first&0x80 == 0 {
-		return 0, refusal.Corruptf("found data that is not an OpenPGP packet")
+		return 0, fault.Corruptf("found data that is not an OpenPGP packet")
 	}
 	if *r.count++; *r.count > MaxPackets {
-		return 0, refusal.Limitf("more than %d packets", MaxPackets)
+		return 0, fault.Limitf("more than %d packets", MaxPackets)
 	}
 	if first&0x40 != 0 {
 		return Tag(first & 0x3f), r.readLength()
@@ -146,7 +146,7 @@ func Fill(r io.Reader, p []byte) (n int, err error) {
 
 func cutShort(err error) error {
 	if errors.Is(err, io.EOF) {
-		return refusal.Corruptf("a packet is cut short")
+		return fault.Corruptf("a packet is cut short")
 	}
 	return err
 }

@@ -15,7 +15,7 @@ import (
 	"os"
 	"sync"
 
-	"pgpfs/openpgp/internal/refusal"
+	"pgpfs/openpgp/internal/fault"
 )
 
 const (
@@ -136,7 +136,7 @@ func (s *Spool) readChunk(p []byte, off int64) (int, error) {
 	}
 	plain, err := s.aead.Open(buffer[:0], nonce(off/chunkSize), buffer[:n], nil)
 	if err != nil {
-		return 0, refusal.Corruptf("its scratch file was changed")
+		return 0, fault.Corruptf("its scratch file was changed")
 	}
 	return copy(p, plain[off%chunkSize:]), nil
 }

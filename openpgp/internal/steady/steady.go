@@ -12,7 +12,7 @@ import (
 	"errors"
 	"io"
 
-	"pgpfs/openpgp/internal/refusal"
+	"pgpfs/openpgp/internal/fault"
 )
 
 const blockSize = 256 << 10
@@ -71,7 +71,7 @@ func (r *pass) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-var errChanged = refusal.Corruptf("it changed while it was being read")
+var errChanged = fault.Corruptf("it changed while it was being read")
 
 func (s *Source) load(index int64) error {
 	if index == s.index {

@@ -8,8 +8,8 @@ import (
 	"io"
 	"slices"
 
+	"pgpfs/openpgp/internal/fault"
 	"pgpfs/openpgp/internal/packets"
-	"pgpfs/openpgp/internal/refusal"
 )
 
 // MaxChunk is the largest AEAD chunk that is read, which is the largest that
@@ -101,7 +101,7 @@ func (r *chunkReader) fill() (last bool, err error) {
 		}
 	}
 	if r.chunkSize > MaxChunk {
-		return false, refusal.Limitf("an encrypted chunk is larger than %s", formatSize(MaxChunk))
+		return false, fault.Limitf("an encrypted chunk is larger than %s", formatSize(MaxChunk))
 	}
 	return false, nil
 }

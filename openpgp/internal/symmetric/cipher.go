@@ -14,7 +14,7 @@ import (
 	"golang.org/x/crypto/cast5"    //nolint:staticcheck // only to read old messages
 	"golang.org/x/crypto/twofish"  //nolint:staticcheck // only to read old messages
 
-	"pgpfs/openpgp/internal/refusal"
+	"pgpfs/openpgp/internal/fault"
 )
 
 // Cipher is a symmetric algorithm's ID (RFC 9580, section 9.3).
@@ -53,7 +53,7 @@ func (c Cipher) KeySize() int { return ciphers[c].keySize }
 // Check returns an error that names c if it is not implemented.
 func (c Cipher) Check() error {
 	if ciphers[c].block == nil {
-		return refusal.Unsupportedf("the cipher %v is not supported; decrypt with gpg and encrypt again with AES", c)
+		return fault.Unsupportedf("the cipher %v; decrypt it with gpg and encrypt it again with AES", c)
 	}
 	return nil
 }
@@ -97,11 +97,11 @@ func (m Mode) nonceSize() int { return modes[m].nonceSize }
 // check returns an error unless m is implemented over c.
 func (m Mode) check(c Cipher) error {
 	if m.nonceSize() == 0 {
-		return refusal.Unsupportedf("the AEAD mode %v is not supported", m)
+		return fault.Unsupportedf("the AEAD mode %v", m)
 	}
 	block, err := c.newBlock(make([]byte, c.KeySize()))
 	if err == nil && block.BlockSize() != 16 {
-		return refusal.Corruptf("%v cannot be used with %v", m, c)
+		return fault.Corruptf("%v cannot be used with %v", m, c)
 	}
 	return err
 }
@@ -121,4 +121,4 @@ type SessionKey struct {
 }
 
 // ErrIntegrity is the one error for a wrong key and for changed ciphertext.
-var ErrIntegrity = refusal.Corruptf("it fails its integrity check")
+var ErrIntegrity = fault.Corruptf("it fails its integrity check")

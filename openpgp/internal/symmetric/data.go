@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"io"
 
+	"pgpfs/openpgp/internal/fault"
 	"pgpfs/openpgp/internal/packets"
-	"pgpfs/openpgp/internal/refusal"
 )
 
 // Format is a kind of encrypted data packet.
@@ -34,7 +34,7 @@ type Data struct {
 // ParseData reads the header of a packet of one of the three encrypted types.
 func ParseData(tag packets.Tag, body io.Reader) (*Data, error) {
 	if tag == packets.Unprotected {
-		return nil, refusal.Unsupportedf("the data has no integrity protection (no MDC), so a change to it would go unnoticed")
+		return nil, fault.Unsupportedf("the data has no integrity protection (no MDC), so a change to it would go unnoticed")
 	}
 	d := &Data{body: body, header: []byte{0xc0 | byte(tag), 0, 0, 0, 0}}
 	if err := packets.ReadFull(body, d.header[1:2]); err != nil {
@@ -49,7 +49,7 @@ func ParseData(tag packets.Tag, body io.Reader) (*Data, error) {
 	case tag == packets.LibreAEAD && version == 1:
 		d.Format, maxChunkOctet = LibreAEAD, 56
 	default:
-		return nil, refusal.Unsupportedf("%v of version %d", tag, version)
+		return nil, fault.Unsupportedf("%v of version %d", tag, version)
 	}
 	if err := packets.ReadFull(body, d.header[2:]); err != nil {
 		return nil, err
@@ -59,7 +59,7 @@ func ParseData(tag packets.Tag, body io.Reader) (*Data, error) {
 		return nil, err
 	}
 	if d.header[4] > maxChunkOctet {
-		return nil, refusal.Corruptf("invalid chunk size")
+		return nil, fault.Corruptf("invalid chunk size")
 	}
 	d.chunkSize = 64 << d.header[4]
 	if d.salt = make([]byte, 32); d.Format == LibreAEAD {

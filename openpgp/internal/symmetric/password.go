@@ -7,7 +7,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 
-	"pgpfs/openpgp/internal/refusal"
+	"pgpfs/openpgp/internal/fault"
 )
 
 // Lock is a session key locked with a password: version 4 or 6 of the packet in
@@ -30,7 +30,7 @@ func ParseLock(body []byte) (*Lock, error) {
 	var rest []byte
 	switch {
 	case l.Version < 4 || l.Version > 6:
-		return nil, refusal.Unsupportedf("password packet of version %d", l.Version)
+		return nil, fault.Unsupportedf("password packet of version %d", l.Version)
 	case l.Version == 4 && len(body) > 2:
 		l.cipher, rest = Cipher(body[1]), body[2:]
 	case l.Version == 5 && len(body) > 3:
@@ -76,10 +76,10 @@ func (l *Lock) Authenticated() bool { return l.Version > 4 }
 func (l *Lock) Charge(allowance *Cost) error {
 	cost := l.s2k.cost()
 	if cost.Memory > allowance.Memory {
-		return refusal.Limitf("the password needs %v, and the most allowed is %s", l.s2k, formatSize(allowance.Memory))
+		return fault.Limitf("the password needs %v, and the most allowed is %s", l.s2k, formatSize(allowance.Memory))
 	}
 	if cost.Work > allowance.Work {
-		return refusal.Limitf("hashing the password with %v takes more work than one message is allowed", l.s2k)
+		return fault.Limitf("hashing the password with %v takes more work than one message is allowed", l.s2k)
 	}
 	allowance.Work -= cost.Work
 	return nil

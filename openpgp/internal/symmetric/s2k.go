@@ -8,8 +8,8 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/s2k"
 
+	"pgpfs/openpgp/internal/fault"
 	"pgpfs/openpgp/internal/packets"
-	"pgpfs/openpgp/internal/refusal"
 )
 
 // Cost is what hashing a password takes, or may take, in bytes.
@@ -39,7 +39,7 @@ type stringToKey struct {
 
 var s2kSizes = map[s2k.Mode]int{s2k.SimpleS2K: 2, s2k.SaltedS2K: 10, s2k.IteratedSaltedS2K: 11, s2k.Argon2S2K: 20}
 
-var errPasswordPacket = refusal.Corruptf("malformed password packet")
+var errPasswordPacket = fault.Corruptf("malformed password packet")
 
 func parseS2K(b []byte) (k stringToKey, rest []byte, err error) {
 	if len(b) == 0 {
@@ -48,7 +48,7 @@ func parseS2K(b []byte) (k stringToKey, rest []byte, err error) {
 	k.mode = s2k.Mode(b[0])
 	size, ok := s2kSizes[k.mode]
 	if !ok {
-		return k, nil, refusal.Unsupportedf("password hashing (S2K) of type %d", b[0])
+		return k, nil, fault.Unsupportedf("password hashing (S2K) of type %d", b[0])
 	}
 	if len(b) < size {
 		return k, nil, errPasswordPacket
@@ -61,7 +61,7 @@ func parseS2K(b []byte) (k stringToKey, rest []byte, err error) {
 		return k, b[size:], nil
 	}
 	if k.hash, ok = packets.Hash(b[1]); !ok {
-		return k, nil, refusal.Unsupportedf("password hashing with hash number %d", b[1])
+		return k, nil, fault.Unsupportedf("password hashing with hash number %d", b[1])
 	}
 	k.salt = b[2:min(size, 10)]
 	if k.mode == s2k.IteratedSaltedS2K {
