@@ -1,0 +1,119 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"pgpfs/keys"
+	"pgpfs/openpgp"
+)
+
+type inspection struct {
+	Stored  bool              `json:"stored"`
+	Size    *int64            `json:"size,omitempty"` // as a stored file's framing claims
+	Packets []inspectedPacket `json:"packets"`
+	Signer  string            `json:"signer,omitempty"`
+	Problem string            `json:"problem,omitempty"`
+}
+
+type inspectedPacket struct {
+	Depth  int    `json:"depth"`
+	Name   string `json:"name"`
+	Detail string `json:"detail,omitempty"`
+	KeyID  string `json:"key_id,omitempty"`
+	Owner  string `json:"owner,omitempty"`
+}
+
+func newInspectCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "inspect [FILE]",
+		GroupID: groupMessages,
+		Short:   "List a message's packets, recipients and signer",
+		Long: `List the packets of FILE, or stdin. If a key opens the message, list those inside
+too and check the signature. The plaintext is never printed.
+
+A missing key, passphrase or signature is no failure. Damage, and anything that
+pgpfs does not support, is.`,
+		Example: `  pgpfs inspect ~/vault/notes.txt.gpg`,
+		Args:    operands("[FILE]"),
+	}
+	flags := a.keyringFlags(cmd)
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		in, err := a.openMessageInput(args, flags.pass)
+		if err != nil {
+			return err
+		}
+		defer in.close()
+		ring, err := flags.open(cmd.Context())
+		if err != nil {
+			return err
+		}
+		src, err := in.seekable(cmd.Context())
+		if err != nil {
+			return in.explain(err)
+		}
+		found, problem := inspect(cmd, src, ring)
+		if *asJSON {
+			err = a.printJSON(found)
+		} else {
+			a.printInspection(found)
+		}
+		for _, harmless := range []error{openpgp.ErrNoKey, keys.ErrNeedPassphrase, openpgp.ErrUnsigned, openpgp.ErrUnknownSigner} {
+			if errors.Is(problem, harmless) {
+				a.notef("%s: %s", in.name, strings.ReplaceAll(problem.Error(), "\n", "; "))
+				return err
+			}
+		}
+		return errors.Join(err, in.explain(problem))
+	}
+	return cmd
+}
+
+func inspect(cmd *cobra.Command, src *io.SectionReader, ring *messageKeyring) (inspection, error) {
+	found := inspection{Packets: []inspectedPacket{}}
+	if header, err := openpgp.Peek(src, src.Size()); err == nil && header.Stored {
+		found.Stored, found.Size = true, &header.Size
+	}
+	list, signer, problem := openpgp.Inspect(cmd.Context(), src, src.Size(), openpgp.Options{Keyring: ring})
+	for _, p := range list {
+		entry := inspectedPacket{Depth: p.Depth, Name: p.Name, Detail: p.Detail}
+		if p.KeyID != 0 {
+			entry.KeyID = fmt.Sprintf("%016X", p.KeyID)
+			if owner, ok := ring.Owner(p.KeyID); ok {
+				entry.Owner = owner.UserID
+			}
+		}
+		found.Packets = append(found.Packets, entry)
+	}
+	if signer != nil {
+		found.Signer = ring.describe(signer.KeyId)
+	}
+	if problem != nil {
+		found.Problem = problem.Error()
+	}
+	return found, problem
+}
+
+func (a *app) printInspection(found inspection) {
+	for _, p := range found.Packets {
+		line := strings.Repeat("  ", p.Depth) + p.Name
+		if p.Detail != "" {
+			line += ": " + p.Detail
+		}
+		if p.KeyID != "" {
+			line += strings.TrimRight(", key "+p.KeyID+" "+p.Owner, " ")
+		}
+		a.printf("%s", line)
+	}
+	if found.Stored {
+		a.printf("Stored in the pgpfs layout, which gives its size as %s", count(*found.Size, "byte"))
+	}
+	if found.Signer != "" {
+		a.printf("Good signature by %s", found.Signer)
+	}
+}
