@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"slices"
 
 	"pgpfs/keys/internal/cert"
 )
@@ -54,16 +53,13 @@ func (h *Home) applyRevocations(file *cert.File) ([]*cert.Cert, error) {
 	stored, err := h.certificates()
 	certs := file.Certs
 	for _, revocation := range file.Revocations {
-		revokes := func(c *cert.Cert) bool {
-			_, ok := c.WithRevocation(revocation)
-			return ok
+		before := len(certs)
+		for _, c := range stored {
+			if revoked, ok := c.Public().WithRevocation(revocation); ok {
+				certs = append(certs, revoked)
+			}
 		}
-		if i := slices.IndexFunc(stored, revokes); i >= 0 && !slices.ContainsFunc(certs, revokes) {
-			certs = append(certs, stored[i].Public())
-		}
-		if i := slices.IndexFunc(certs, revokes); i >= 0 {
-			certs[i], _ = certs[i].WithRevocation(revocation)
-		} else if err == nil {
+		if len(certs) == before && err == nil {
 			err = explain(ErrNoKey, "the revocation certificate is for a key that is not in the keyring: import that key first")
 		}
 	}

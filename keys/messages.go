@@ -32,7 +32,7 @@ func (h *Home) Recipients(ctx context.Context, who []string) ([]openpgp.Recipien
 		}
 		if !seen[c.Fingerprint()] {
 			seen[c.Fingerprint()] = true
-			recipients = append(recipients, openpgp.Recipient{Key: key, SEIPDv2: c.SEIPDv2()})
+			recipients = append(recipients, openpgp.Recipient{Key: key, SEIPDv2: c.SEIPDv2(), Preferences: c.Preferences()})
 		}
 	}
 	return recipients, nil

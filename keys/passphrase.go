@@ -50,7 +50,7 @@ func (p Passphrase) Choose(prompt string) ([]byte, error) {
 			complaint = "It cannot be empty. "
 			continue
 		}
-		second, err := p.Get("Repeat it", attempt)
+		second, err := p.Get("Repeat the passphrase", attempt)
 		if err != nil {
 			return nil, err
 		}
@@ -132,6 +132,6 @@ func unlock(c *cert.Cert, p Passphrase) (*cert.Unlocked, error) {
 		if !p.Interactive || attempt+1 == maxAttempts {
 			return nil, explain(ErrPassphrase, "wrong passphrase for key %s", c)
 		}
-		prompt = "Wrong passphrase; try again"
+		prompt = "Wrong passphrase. Passphrase for " + c.String()
 	}
 }

@@ -69,6 +69,7 @@ func ParseFile(data []byte) (*File, error) {
 			return nil, err
 		}
 	}
+	f.Revocations = slices.DeleteFunc(f.Revocations, f.revoke)
 	switch {
 	case len(f.Certs)+len(f.Revocations) > 0:
 		return f, nil
@@ -176,6 +177,14 @@ func (f *File) addRevocations(packets []*packet.OpaquePacket) {
 			f.Revocations = append(f.Revocations, p.Contents)
 		}
 	}
+}
+
+// revoke applies a revocation to the certificate in the file that it is for.
+func (f *File) revoke(revocation []byte) (found bool) {
+	for i := 0; i < len(f.Certs) && !found; i++ {
+		f.Certs[i], found = f.Certs[i].WithRevocation(revocation)
+	}
+	return found
 }
 
 // assemble builds a certificate from its packets (RFC 9580, 10.1).

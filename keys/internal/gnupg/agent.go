@@ -17,7 +17,8 @@ const maxPlaintext = 1 << 20
 
 // An operation is one use of a secret key.
 type operation struct {
-	keyID  uint64 // what its passphrase is remembered under
+	key    *keyState
+	hidden bool // gpg tries every key, and calls any failure a missing key
 	onCard bool
 	args   []string
 	stdin  []byte
@@ -42,8 +43,9 @@ func (g *Client) attempt(ctx context.Context, op operation, mode string, passphr
 	return out, nil
 }
 
-// loopback runs op with the passphrase that we were given. No reading is offered
-// twice, and a card gets one in all, because a few wrong PINs block it.
+// loopback runs op with the passphrase that we were given. A reading that was
+// rejected is not offered again. A few wrong PINs block a card, so it gets one
+// reading, and none where gpg would not tell us that it was wrong.
 func (g *Client) loopback(ctx context.Context, op operation) (*outcome, error) {
 	readings, err := g.o.Passphrases()
 	if err != nil {
@@ -52,20 +54,18 @@ func (g *Client) loopback(ctx context.Context, op operation) (*outcome, error) {
 	readings = slices.DeleteFunc(slices.Clone(readings), func(r []byte) bool {
 		return len(r) == 0 || bytes.ContainsAny(r, "\n\x00") // gpg would stop there
 	})
-	if op.onCard && len(readings) > 0 {
-		readings = readings[:1]
+	if op.onCard && op.hidden {
+		readings = nil
+	} else if op.onCard {
+		readings = readings[:min(1, len(readings))]
 	}
-	g.mu.Lock()
-	next := g.rejected[op.keyID]
-	g.mu.Unlock()
-	for ; next < len(readings); next++ {
-		out, err := g.attempt(ctx, op, "loopback", readings[next])
-		if !errors.Is(err, ErrPassphrase) {
+	for _, reading := range readings[min(op.key.rejected, len(readings)):] {
+		out, err := g.attempt(ctx, op, "loopback", reading)
+		if errors.Is(err, ErrPassphrase) {
+			op.key.rejected++
+		} else if !op.hidden || !errors.Is(err, ErrNoKey) {
 			return out, err
 		}
-		g.mu.Lock()
-		g.rejected[op.keyID] = next + 1
-		g.mu.Unlock()
 	}
 	// The agent may have learnt the passphrase from somebody else.
 	out, err := g.attempt(ctx, op, "error", nil)
@@ -75,15 +75,8 @@ func (g *Client) loopback(ctx context.Context, op operation) (*outcome, error) {
 	return out, err
 }
 
-// perform runs op with the given passphrase, or else with pinentry.
-func (g *Client) perform(ctx context.Context, op operation) (out *outcome, err error) {
-	if g.o.Passphrases != nil {
-		err = g.silent.do(ctx, func() error {
-			out, err = g.loopback(ctx, op)
-			return err
-		})
-		return out, err
-	}
+// prompt runs op with pinentry.
+func (g *Client) prompt(ctx context.Context, op operation) (out *outcome, err error) {
 	err = g.prompting.do(ctx, func() error {
 		out, err = g.attempt(ctx, op, "ask", nil)
 		return err
@@ -91,31 +84,42 @@ func (g *Client) perform(ctx context.Context, op operation) (out *outcome, err e
 	return out, err
 }
 
-// operationFor starts an operation for the first of keyIDs whose secret GnuPG
-// has, zero standing for any. It also returns all such IDs.
-func (g *Client) operationFor(ctx context.Context, keyIDs []uint64) (op operation, ours []uint64, err error) {
-	names := func(ids []uint64, id uint64) bool { return slices.Contains(ids, id) || id == 0 && len(ids) > 0 }
-	keys, err := g.secretKeys(ctx, func(k Key) bool {
-		return slices.ContainsFunc(keyIDs, func(id uint64) bool { return names(k.SecretIDs, id) })
+// perform runs op with the given passphrase, or else with pinentry.
+func (g *Client) perform(ctx context.Context, op operation) (out *outcome, err error) {
+	run := g.prompt
+	if g.o.Passphrases != nil {
+		run = g.loopback
+	}
+	err = op.key.do(ctx, func() error {
+		out, err = run(ctx, op)
+		return err
 	})
+	return out, err
+}
+
+// operationFor starts an operation for those of keyIDs whose secret GnuPG has,
+// and returns them. Only if there are none does zero, a hidden recipient, count.
+func (g *Client) operationFor(ctx context.Context, keyIDs []uint64) (op operation, ours []uint64, err error) {
+	named := func(ids []uint64) []uint64 {
+		return slices.DeleteFunc(slices.Clone(ids), func(id uint64) bool { return !slices.Contains(keyIDs, id) })
+	}
+	keys, err := g.secretKeys(ctx, func(k Key) bool { return len(named(k.SecretIDs)) > 0 })
 	if err != nil {
 		return op, nil, err
 	}
-	for _, id := range keyIDs {
-		for _, k := range keys {
-			if names(k.SecretIDs, id) {
-				ours = append(ours, id)
-			}
-			op.onCard = op.onCard || names(k.CardIDs, id)
-		}
+	var secrets, cards []uint64
+	for _, k := range keys {
+		secrets, cards = append(secrets, k.SecretIDs...), append(cards, k.CardIDs...)
 	}
-	if len(ours) == 0 {
-		return op, nil, ErrNoKey
+	switch ours = named(secrets); {
+	case len(named(cards)) > 0:
+		return operation{key: g.state(anyCard), onCard: true}, ours, nil
+	case len(ours) > 0:
+		return operation{key: g.state(ours[0])}, ours, nil
+	case len(secrets) > 0 && slices.Contains(keyIDs, anyKey):
+		return operation{key: g.state(anyKey), hidden: true, onCard: len(cards) > 0}, []uint64{anyKey}, nil
 	}
-	if !op.onCard { // a card's keys share one PIN, and its count of wrong tries
-		op.keyID = ours[0]
-	}
-	return op, ours, nil
+	return op, nil, ErrNoKey
 }
 
 // Decrypt opens a small binary message in one agent operation. It checks the

@@ -12,6 +12,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -46,17 +47,39 @@ type Options struct {
 type Client struct {
 	o Options
 	// An agent runs out of secure memory when it gets many requests at once, so
-	// they queue. There are three queues so that a prompt which nobody answers
-	// holds up only the calls that need it.
-	listing, silent, prompting queue
+	// they queue: per key, which keeps a prompt that nobody answers from holding
+	// up other keys, and once more for the one pinentry.
+	listing, prompting queue
 
 	sessions sessionCache
 
-	mu       sync.Mutex
-	secret   []Key                // all secret keys
-	listed   time.Time            // when secret was read
-	rejected map[uint64]int       // by key ID, how many readings were wrong
-	locked   map[uint64]time.Time // by key ID, until when quiet calls give up at once
+	mu     sync.Mutex
+	secret []Key     // all secret keys
+	listed time.Time // when secret was read
+	states map[uint64]*keyState
+}
+
+// A keyState is what is known about one secret key, about all keys on cards, or
+// about hidden recipients.
+type keyState struct {
+	queue
+	rejected  int          // how many readings were wrong; guarded by the queue
+	restUntil atomic.Int64 // Unix time until which quiet calls give up at once
+}
+
+// Stand-ins for a key ID in Client.states.
+const (
+	anyKey  = 0
+	anyCard = 1 // a card's keys share one PIN, and its count of wrong tries
+)
+
+func (g *Client) state(keyID uint64) *keyState {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.states[keyID] == nil {
+		g.states[keyID] = &keyState{queue: newQueue()}
+	}
+	return g.states[keyID]
 }
 
 // New returns a client. It runs nothing yet.
@@ -76,11 +99,7 @@ func New(o Options) *Client {
 	if abs, err := filepath.Abs(o.Home); o.Home != "" && err == nil {
 		o.Home = abs
 	}
-	return &Client{
-		o:       o,
-		listing: newQueue(), silent: newQueue(), prompting: newQueue(),
-		rejected: map[uint64]int{}, locked: map[uint64]time.Time{},
-	}
+	return &Client{o: o, listing: newQueue(), prompting: newQueue(), states: map[uint64]*keyState{}}
 }
 
 // program returns the path of gpg, or ErrNoKey if there is nothing to ask.

@@ -70,7 +70,7 @@ func (g *Client) run(ctx context.Context, call invocation) (*outcome, error) {
 	cmd := exec.CommandContext(ctx, program, slices.Concat(g.commonArgs(), call.args)...)
 	cmd.Dir = "/" // an agent that gpg starts must keep no mount busy
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = bytes.NewReader(call.stdin), &stdout, &stderr
-	// On SIGTERM gpg removes its lock files, and the agent closes its pinentry.
+	// SIGTERM lets gpg remove its lock files.
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
 	cmd.WaitDelay = time.Second
 	status, err := start(cmd, call.passphrase)
@@ -92,10 +92,37 @@ func (g *Client) run(ctx context.Context, call invocation) (*outcome, error) {
 	_ = status.SetReadDeadline(time.Now().Add(5 * time.Second))
 	out := &outcome{stdout: stdout.Bytes(), log: stderr.String(), status: <-lines}
 	if ctx.Err() != nil && waitErr != nil {
+		out.closePinentry()
 		return nil, context.Cause(ctx)
 	}
 	out.failed = waitErr != nil && !errors.Is(waitErr, exec.ErrWaitDelay)
 	return out, nil
+}
+
+// closePinentry ends the prompt of a run that was given up. The agent would keep
+// it open and make every later request for a passphrase wait behind it.
+func (o *outcome) closePinentry() {
+	launches := o.lines("PINENTRY_LAUNCHED")
+	if len(launches) == 0 || len(launches[len(launches)-1]) == 0 {
+		return
+	}
+	// The number is worthless if the agent runs on another machine, so it must
+	// be that of an agent's child here.
+	pid, _ := strconv.Atoi(launches[len(launches)-1][0])
+	if parent, _ := strconv.Atoi(processField(pid, "PPid")); processField(parent, "Name") == "gpg-agent" {
+		_ = syscall.Kill(pid, syscall.SIGINT) // which pinentry takes for Cancel
+	}
+}
+
+// processField returns "" for no such process, and where there is no /proc.
+func processField(pid int, name string) string {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	for line := range strings.Lines(string(status)) {
+		if value, ok := strings.CutPrefix(line, name+":"); ok {
+			return strings.TrimSpace(value)
+		}
+	}
+	return ""
 }
 
 // start gives cmd the status pipe as descriptor 3 and any passphrase on 4.

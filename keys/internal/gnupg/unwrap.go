@@ -49,35 +49,42 @@ func (g *Client) Unwrap(ctx context.Context, wrapped []openpgp.WrappedKey, quiet
 	if ok {
 		return key, nil
 	}
-	if quiet && g.resting(op.keyID) {
+	if quiet && time.Now().Unix() < op.key.restUntil.Load() {
 		return key, ErrNeedPassphrase
 	}
-	inTurn := func(q queue, run func() (*outcome, error)) error {
-		return q.do(ctx, func() error {
-			if key, ok = g.sessions.get(id); ok { // a call before ours was for the same file
-				return nil
-			}
-			out, err := run()
-			if err == nil {
-				key, _ = sessionKey(out)
-				g.sessions.put(id, key)
-			}
-			return err
-		})
-	}
-
-	// A key that needs no prompt must not wait behind one that does.
-	err = inTurn(g.silent, func() (*outcome, error) {
-		if g.o.Passphrases != nil {
-			return g.loopback(ctx, op)
+	err = op.key.do(ctx, func() error {
+		if key, ok = g.sessions.get(id); ok { // a call before ours was for the same file
+			return nil
 		}
-		return g.attempt(ctx, op, "error", nil)
+		out, err := g.askAgent(ctx, op, quiet)
+		if err == nil {
+			key, _ = sessionKey(out)
+			g.sessions.put(id, key)
+		}
+		return err
 	})
-	if !quiet && g.o.Passphrases == nil && errors.Is(err, ErrNeedPassphrase) {
-		err = inTurn(g.prompting, func() (*outcome, error) { return g.attempt(ctx, op, "ask", nil) })
-	}
-	g.noteResult(op.keyID, err)
 	return key, err
+}
+
+// askAgent first tries without pinentry, so that a key which needs no prompt
+// never waits behind one that does.
+func (g *Client) askAgent(ctx context.Context, op operation, quiet bool) (out *outcome, err error) {
+	if g.o.Passphrases != nil {
+		out, err = g.loopback(ctx, op)
+	} else {
+		out, err = g.attempt(ctx, op, "error", nil)
+	}
+	locked := errors.Is(err, ErrNeedPassphrase) || op.hidden && errors.Is(err, ErrNoKey)
+	if locked || errors.Is(err, ErrPassphrase) || errors.Is(err, ErrTimeout) {
+		op.key.restUntil.Store(time.Now().Add(quietRest).Unix())
+	}
+	if locked && !quiet && g.o.Passphrases == nil {
+		out, err = g.prompt(ctx, op)
+	}
+	if err == nil {
+		op.key.restUntil.Store(0)
+	}
+	return out, err
 }
 
 // unwrapping builds a message of those wrapped keys that may be GnuPG's.
@@ -90,16 +97,13 @@ func (g *Client) unwrapping(ctx context.Context, wrapped []openpgp.WrappedKey) (
 	if err != nil {
 		return op, err
 	}
-	var named, hidden []byte
 	for _, w := range wrapped {
-		if w.KeyID == 0 {
-			hidden = append(hidden, w.Raw...)
-		} else if slices.Contains(ours, w.KeyID) {
-			named = append(named, w.Raw...)
+		if slices.Contains(ours, w.KeyID) {
+			op.stdin = append(op.stdin, w.Raw...)
 		}
 	}
+	op.stdin = append(op.stdin, noData...)
 	op.args = []string{"--skip-verify", "--show-session-key", "--decrypt"}
-	op.stdin = slices.Concat(named, hidden, []byte(noData))
 	op.succeeded = func(out *outcome) bool {
 		_, ok := sessionKey(out)
 		return ok
@@ -118,23 +122,6 @@ func sessionKey(out *outcome) (openpgp.SessionKey, bool) {
 	cipher, cipherErr := strconv.ParseUint(algorithm, 10, 8)
 	key, keyErr := hex.DecodeString(digits)
 	return openpgp.SessionKey{Cipher: packet.CipherFunction(cipher), Key: key}, cipherErr == nil && keyErr == nil && len(key) > 0
-}
-
-func (g *Client) resting(keyID uint64) bool {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	return time.Now().Before(g.locked[keyID])
-}
-
-func (g *Client) noteResult(keyID uint64, err error) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	switch {
-	case err == nil:
-		delete(g.locked, keyID)
-	case errors.Is(err, ErrNeedPassphrase) || errors.Is(err, ErrPassphrase) || errors.Is(err, ErrTimeout):
-		g.locked[keyID] = time.Now().Add(quietRest)
-	}
 }
 
 // A sessionCache holds up to maxSessions keys, by the digest of their wrapping.

@@ -1,0 +1,161 @@
+package gnupg
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ProtonMail/go-crypto/openpgp/packet"
+
+	"pgpfs/keys/internal/cert"
+	"pgpfs/openpgp"
+)
+
+// pinentry answers with the file "pin" beside it, cancels if that is empty, and
+// never answers if it is missing. It records each question in "asked".
+const pinentry = `#!/bin/sh
+cd "$(dirname "$0")"
+echo OK
+while read -r command rest; do
+	if [ "$command" = GETPIN ]; then
+		echo >> asked
+		[ -e pin ] || { read -r never; exit; }
+		[ -s pin ] || { echo 'ERR 83886179 canceled'; continue; }
+		echo "D $(cat pin)"
+	fi
+	[ "$rest" != pid ] || echo "D $$"
+	echo OK
+done
+`
+
+// A testHome is a GnuPG home with an agent of its own.
+type testHome struct {
+	t   *testing.T
+	dir string
+}
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+func wantError(t *testing.T, got, want error) {
+	t.Helper()
+	if !errors.Is(got, want) {
+		t.Fatalf("got error %v, want %v", got, want)
+	}
+}
+
+func newHome(t *testing.T) *testHome {
+	t.Parallel()
+	h := &testHome{t, must(os.MkdirTemp("", "gpg"))} // t.TempDir is too long for a socket
+	t.Cleanup(func() {
+		h.stopAgent()
+		_ = os.RemoveAll(h.dir)
+	})
+	h.write("pinentry", pinentry)
+	h.write("gpg-agent.conf", fmt.Sprintf("pinentry-program %[1]s/pinentry\nlog-file %[1]s/log\ndebug ipc\ns2k-count 65536\ndisable-scdaemon\n", h.dir))
+	return h
+}
+
+func (h *testHome) write(name, content string) {
+	wantError(h.t, os.WriteFile(filepath.Join(h.dir, name), []byte(content), 0o700), nil)
+}
+
+func (h *testHome) count(name, text string) int {
+	content, _ := os.ReadFile(filepath.Join(h.dir, name))
+	return strings.Count(string(content), text)
+}
+
+func (h *testHome) operations() int {
+	return h.count("log", "<- PKDECRYPT") + h.count("log", "<- PKSIGN")
+}
+
+// passphrases counts those that the agent took by loopback.
+func (h *testHome) passphrases() int { return h.count("log", "INQUIRE_MAXLEN 255") }
+
+func (h *testHome) prompts() int { return h.count("asked", "\n") }
+
+func (h *testHome) awaitPrompt() {
+	for deadline := time.Now().Add(time.Minute); h.prompts() == 0; time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			h.t.Fatal("pinentry was never asked")
+		}
+	}
+}
+
+func (h *testHome) stopAgent() {
+	_ = exec.Command("gpgconf", "--homedir", h.dir, "--kill", "all").Run()
+}
+
+func (h *testHome) gpg(stdin string, args ...string) []byte {
+	h.t.Helper()
+	cmd := exec.Command("gpg", append([]string{"--homedir", h.dir, "--batch", "--disable-dirmngr"}, args...)...)
+	var stderr bytes.Buffer
+	cmd.Stdin, cmd.Stderr = strings.NewReader(stdin), &stderr
+	out, err := cmd.Output()
+	if err != nil {
+		h.t.Fatalf("gpg %q (from the package gnupg): %v\n%s", args, err, &stderr)
+	}
+	return out
+}
+
+// newKey makes a key that the agent does not yet know the passphrase of.
+func (h *testHome) newKey(name, passphrase string) *cert.Cert {
+	h.gpg("", "--pinentry-mode", "loopback", "--passphrase", passphrase, "--quick-generate-key", name, "future-default")
+	wantError(h.t, exec.Command("gpgconf", "--homedir", h.dir, "--reload", "gpg-agent").Run(), nil)
+	return must(cert.ParseOne(h.gpg("", "--export", "="+name)))
+}
+
+func (h *testHome) client(o Options) *Client {
+	o.Home = h.dir
+	return New(o)
+}
+
+func given(readings ...string) func() ([][]byte, error) {
+	return func() (all [][]byte, _ error) {
+		for _, reading := range readings {
+			all = append(all, []byte(reading))
+		}
+		return all, nil
+	}
+}
+
+// A file is a session key and its wrapping.
+type file struct {
+	key     []byte
+	wrapped []openpgp.WrappedKey
+}
+
+func newFile(seed int, hidden bool, to ...*cert.Cert) file {
+	f := file{key: bytes.Repeat([]byte{byte(seed)}, 32)}
+	for _, c := range to {
+		key := must(c.EncryptionKey(time.Now()))
+		var raw bytes.Buffer
+		must(0, packet.SerializeEncryptedKeyAEADwithHiddenOption(&raw, key, packet.CipherAES256, false, f.key, hidden, nil))
+		w := openpgp.WrappedKey{Raw: raw.Bytes()}
+		if !hidden {
+			w.KeyID = key.KeyId
+		}
+		f.wrapped = append(f.wrapped, w)
+	}
+	return f
+}
+
+func (f file) open(ctx context.Context, g *Client, quiet bool) error {
+	got, err := g.Unwrap(ctx, f.wrapped, quiet)
+	if err == nil && (got.Cipher != packet.CipherAES256 || !bytes.Equal(got.Key, f.key)) {
+		return fmt.Errorf("unwrapped %v", got)
+	}
+	clear(got.Key) // must not reach the cache
+	return err
+}
