@@ -48,8 +48,8 @@ func (a *Access) Home() *Home { return a.home }
 
 // Roster returns the membership as it is now. It is cheap enough to call for
 // every file, and returns the same pointer until something changes. If the log
-// cannot be trusted it returns the last good roster, which is fit for reading,
-// together with the error.
+// cannot be trusted it returns an error together with the last good roster: the
+// one that [Home.RestoreLog] would bring back.
 func (a *Access) Roster() (*Roster, error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -80,16 +80,19 @@ func (a *Access) stale() bool {
 
 // reload reads the log and pins what is new. a.mu is held.
 func (a *Access) reload(ctx context.Context) error {
-	survey, err := a.place.Inspect(a.roster.state.First.ID)
+	first := a.roster.state.First.ID
+	survey, err := a.place.Inspect(first)
 	if a.err = explainFault(a.Dir(), err); err != nil {
-		return a.err
+		if survey, err = a.place.Salvage(first); err != nil || survey.FirstUse {
+			return a.err
+		}
 	}
 	var troubles []string
 	if err := pinError(survey.Pin()); err != nil { // no reason to lose a save
 		troubles = append(troubles, err.Error())
 	}
 	a.adopt(ctx, survey, troubles)
-	return nil
+	return a.err
 }
 
 // adopt makes a survey the current roster. a.mu is held.

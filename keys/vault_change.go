@@ -2,6 +2,7 @@ package keys
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -75,8 +76,9 @@ func (a *Access) store(ctx context.Context, record *ledger.Record) error {
 	if err := logstore.Append(a.Dir(), record); err != nil {
 		return fmt.Errorf("cannot write the membership record: %w", err)
 	}
-	a.stamps = nil // the host may take the record away before we next look
-	return a.reload(ctx)
+	// Pinned from memory, as the host could take it away before it is read back.
+	pinErr := a.place.Pins.Add(a.roster.state.First.ID, record)
+	return cmp.Or(a.reload(ctx), pinError(pinErr))
 }
 
 // change drafts and stores a record. a.mu is held.

@@ -82,16 +82,6 @@ func (p Pins) Bind(b Binding, paths ...string) error {
 	return nil
 }
 
-// Unbind forgets what was at paths. What is known by vault ID stays.
-func (p Pins) Unbind(paths ...string) error {
-	for _, path := range paths {
-		if err := os.Remove(filepath.Join(p.bindingFile(path))); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return err
-		}
-	}
-	return nil
-}
-
 func write(dir, name string, data []byte) error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
@@ -107,6 +97,11 @@ func write(dir, name string, data []byte) error {
 // VaultPath returns the directory for the vault that starts with first.
 func (p Pins) VaultPath(first ledger.ID) string {
 	return filepath.Join(string(p), "vaults", first.String())
+}
+
+// Add pins one record, whose ancestors must be pinned already.
+func (p Pins) Add(first ledger.ID, r *ledger.Record) error {
+	return write(p.VaultPath(first), r.ID().String(), r.Bytes())
 }
 
 // pin is what is remembered of one vault.

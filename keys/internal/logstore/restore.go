@@ -131,3 +131,36 @@ func remakeDir(parent *safefile.Dir, name string) (*safefile.Dir, error) {
 	}
 	return parent.Sub(name)
 }
+
+// Salvage returns the log as [Place.Restore] would leave it, without touching the
+// vault. A mount that goes on through a fault needs it: its own memory may lack a
+// removal that another process has pinned and the host has hidden.
+func (p Place) Salvage(first ledger.ID) (*Survey, error) {
+	pinned, err := p.Pins.read(first)
+	if err != nil {
+		return nil, err
+	}
+	records := map[ledger.ID]*ledger.Record{}
+	if f, err := readFolder(p.Dir()); err == nil {
+		records = f.records
+	}
+	for id := range pinned.seen {
+		if records[id], err = pinned.record(id); err != nil {
+			return nil, err
+		}
+	}
+	for {
+		s := &Survey{place: p, first: first, pin: pinned, FirstUse: len(pinned.seen) == 0}
+		if s.log, _ = ledger.Load(records, first); s.log.Entry(first) == nil {
+			return nil, faultf(Damaged, "its first record is missing or damaged")
+		}
+		s.State = s.log.Resolve()
+		challenges := s.challenges()
+		if len(challenges) == 0 {
+			return s, nil
+		}
+		for _, e := range challenges {
+			delete(records, e.ID)
+		}
+	}
+}

@@ -1,0 +1,147 @@
+package ledger
+
+import (
+	"bytes"
+	"errors"
+	"reflect"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ProtonMail/go-crypto/openpgp/packet"
+
+	"pgpfs/keys/internal/cert"
+)
+
+func delegation(owner, key string) Delegation {
+	return Delegation{Owner: fingerprint(owner), WrappedTo: fingerprint(owner), Certificate: people()[key].Bytes(), Secret: []byte{0}}
+}
+
+func TestForgeriesAreRefused(t *testing.T) {
+	t.Parallel()
+	start := found("AB").write("A", Record{Delegates: []Delegation{delegation("A", "D"), delegation("B", "X")}})
+	state := start.state()
+	adding := func(author string) *Record { return begin(state, author, recordFor(true, "Z")) }
+	edit := func(r *Record, change func(*Record)) *Record { change(r); return r }
+	a := people()["A"]
+	for name, r := range map[string]*Record{
+		"signed by an outsider":    signed(adding("A"), people()["Z"]),
+		"signed by another member": signed(adding("A"), people()["B"]),
+		"adding its own author":    signed(edit(adding("A"), func(r *Record) { r.Author = fingerprint("Z") }), people()["Z"]),
+		"edited after signing":     edit(signed(adding("A"), a), func(r *Record) { r.Add[0] = people()["M"].Bytes() }),
+		"with a signature that 'pgpfs sign' would make": edit(adding("A"), func(r *Record) {
+			r.Signature = must(cert.SignDetached(a.Secret(a.Primary()), r.SignedText(), time.Now()))
+		}),
+		"with data after the signature":             edit(signed(adding("A"), a), func(r *Record) { r.Signature = append(r.Signature, 0) }),
+		"signed by a delegate that another made":    signed(adding("B"), people()["X"]),
+		"signed by another member's delegate":       signed(adding("B"), people()["D"]),
+		"signed by a delegate that it had not seen": signed(edit(adding("A"), func(r *Record) { r.Parents = []ID{state.First.ID} }), people()["D"]),
+		"changing a setting":                        signed(begin(state, "A", Record{AllowUnsigned: true}), a),
+		"removing a stranger":                       signed(begin(state, "A", recordFor(false, "Z")), a),
+		"removing its author":                       signed(begin(state, "A", recordFor(false, "A")), a),
+		"updating a stranger":                       signed(begin(state, "A", Record{Update: people()["Z"].Bytes()}), a),
+		"with a damaged certificate":                signed(begin(state, "A", Record{Add: [][]byte{{0x99, 1}}}), a),
+		"starting another vault":                    found("ZA").last(),
+	} {
+		log, forged := start.with(r).load()
+		if forged[r.ID()] == nil || members(log.Resolve()) != "AB" {
+			t.Errorf("a record %s was accepted", name)
+		}
+	}
+	wantMembers(t, start.with(signed(adding("A"), people()["D"])), "ABZ")
+
+	passedOn := start.with(signed(begin(state, "A", Record{Delegates: []Delegation{delegation("A", "C")}}), people()["D"]))
+	r := signed(begin(passedOn.state(), "A", recordFor(true, "Z")), people()["C"])
+	if _, forged := passedOn.with(r).load(); forged[r.ID()] == nil {
+		t.Error("a delegate passed on the right to sign")
+	}
+}
+
+func TestKeyRevokedBeforeAdmissionNeverSigns(t *testing.T) {
+	t.Parallel()
+	revoked := must(people()["B"].Revoke(packet.KeyCompromised, time.Now()))
+	b := found("A").write("A", Record{Add: [][]byte{revoked.Bytes()}}).then("B+Z")
+	if _, forged := b.load(); forged[b.last().ID()] == nil {
+		t.Fatal("the record was accepted")
+	}
+}
+
+func TestLateRecordsWait(t *testing.T) {
+	t.Parallel()
+	all := found("A").then("A+B B+C")
+	log, forged := branch{[]*Record{all.records[0], all.records[2]}}.load()
+	if len(forged) > 0 || members(log.Resolve()) != "A" {
+		t.Fatalf("members are %q, forgeries %v", members(log.Resolve()), forged)
+	}
+}
+
+func TestSigningAgainMakesNoNewRecord(t *testing.T) {
+	t.Parallel()
+	removed := found("AB").then("A-B")
+	replay := signed(new(*removed.last()), people()["A"])
+	if bytes.Equal(replay.Signature, removed.last().Signature) {
+		t.Fatal("the signatures should differ")
+	}
+	wantMembers(t, removed.then("A+B").with(replay), "AB")
+}
+
+func fullRecord() *Record {
+	return &Record{
+		Nonce: [16]byte{1}, Author: strings.Repeat("A", 40), Admission: ID{2}, Parents: []ID{{2}, {3}},
+		HideNames: true, AllowUnsigned: true, Add: [][]byte{{4}, {5}}, Update: []byte{6}, Remove: strings.Repeat("B", 64),
+		Delegates: []Delegation{{strings.Repeat("C", 40), strings.Repeat("D", 40), []byte{7}, []byte{8}}},
+		Names:     &NameShare{[]ID{{9}, {10}}, []string{strings.Repeat("E", 40)}, []byte{11}},
+		Signature: []byte{12},
+	}
+}
+
+func TestParse(t *testing.T) {
+	t.Parallel()
+	want := fullRecord()
+	text := string(want.Bytes())
+	for _, stored := range []string{text, strings.ReplaceAll(text, "\n", "\r\n")} {
+		if got, err := Parse([]byte(stored)); err != nil || !reflect.DeepEqual(got, want) {
+			t.Errorf("got %+v, %v", got, err)
+		}
+	}
+	for n := range len(text) {
+		if _, err := Parse([]byte(text[:n])); !errors.Is(err, ErrIncomplete) {
+			t.Fatalf("the first %d bytes give %v", n, err)
+		}
+	}
+	for _, edit := range [][2]string{
+		{"record 1", "record 2"}, {"signature DA==\n", ""}, {"update Bg==\n", "update Bg==\nupdate Bg==\n"},
+		{"parent 02", "parent 04"}, {"parent 03", "parent 02"}, {"add BA==", "add BB=="}, {"add BA==", "add "},
+		{"author A", "author a"}, {"hide-names", "other"}, {"remove ", "remove  "}, {"names 09", "names 9"},
+	} {
+		if _, err := Parse([]byte(strings.Replace(text, edit[0], edit[1], 1))); err == nil || errors.Is(err, ErrIncomplete) {
+			t.Errorf("changing %q to %q gives %v", edit[0], edit[1], err)
+		}
+	}
+}
+
+// FuzzRecord parses a record and offers it both to a log and as the start of one.
+func FuzzRecord(f *testing.F) {
+	start := found("AB")
+	log, _ := start.load()
+	// Nothing that the fuzzer is shown may be a record that the log would accept.
+	forged := signed(begin(log.Resolve(), "A", recordFor(true, "Z")), people()["Z"])
+	for _, r := range []*Record{fullRecord(), forged, found("Z").last()} {
+		f.Add(r.Bytes())
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		r, err := Parse(data)
+		if err != nil {
+			return
+		}
+		if !bytes.Equal(r.Bytes(), bytes.ReplaceAll(data, []byte("\r"), nil)) {
+			t.Fatal("a record has a second spelling")
+		}
+		if _, err := log.With(r); err == nil {
+			t.Fatal("a record that no member signed was accepted")
+		}
+		if own, _ := Load(map[ID]*Record{r.ID(): r}, r.ID()); own.Entry(r.ID()) != nil && own.Resolve().Member(r.Author) == nil {
+			t.Fatal("a vault's creator is no member")
+		}
+	})
+}
