@@ -123,6 +123,11 @@ type Meta struct {
 	Atime, Mtime time.Time
 }
 
+// Equal reports whether m and other are the same.
+func (m Meta) Equal(other Meta) bool {
+	return m.Perm == other.Perm && m.UID == other.UID && m.GID == other.GID && m.Atime.Equal(other.Atime) && m.Mtime.Equal(other.Mtime)
+}
+
 // SetMeta applies as much of m as the store and our privileges allow.
 func (f *File) SetMeta(m Meta) error {
 	info, err := f.Stat()

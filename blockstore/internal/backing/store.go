@@ -89,6 +89,11 @@ func (s *Store) ReadOnly() bool {
 	return errors.Is(unix.Faccessat(s.root.fd, ".", unix.W_OK, 0), unix.EROFS)
 }
 
+// Sync makes everything in the store durable.
+func (s *Store) Sync() error {
+	return s.call("syncfs", s.root.fd, func() error { return syncAll(s.root.fd) })
+}
+
 // Space is the capacity of the disk that holds a store.
 type Space struct {
 	BlockSize               uint32
@@ -134,4 +139,9 @@ func Unsupported(err error) bool {
 // Missing reports whether err means that no usable entry is at a path.
 func Missing(err error) bool {
 	return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP)
+}
+
+// BadName reports whether err means that the store cannot hold a name.
+func BadName(err error) bool {
+	return errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EILSEQ) || errors.Is(err, unix.ENAMETOOLONG)
 }

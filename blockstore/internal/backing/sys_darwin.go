@@ -46,3 +46,7 @@ func fsync(fd int) error {
 func reserve(int, int64) error { return unix.ENOTSUP }
 
 func startWriteback(int, int64, int64) {}
+
+func isFUSE(int) bool { return false }
+
+func syncAll(int) error { return unix.Sync() }

@@ -82,3 +82,10 @@ func reserve(fd int, size int64) error { return unix.Fallocate(fd, unix.FALLOC_F
 func startWriteback(fd int, off, length int64) {
 	_ = unix.SyncFileRange(fd, off, length, unix.SYNC_FILE_RANGE_WRITE)
 }
+
+func isFUSE(fd int) bool {
+	var st unix.Statfs_t
+	return unix.Fstatfs(fd, &st) != nil || st.Type == unix.FUSE_SUPER_MAGIC
+}
+
+func syncAll(fd int) error { return unix.Syncfs(fd) }

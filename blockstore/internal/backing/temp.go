@@ -2,6 +2,7 @@ package backing
 
 import (
 	"errors"
+	"os"
 
 	"golang.org/x/sys/unix"
 )
@@ -18,30 +19,41 @@ type Temp struct {
 
 // CreateTemp makes a Temp in d, which must outlive it. The name is used if it needs one.
 func (d *Dir) CreateTemp(name string) (*Temp, error) {
-	if !d.store.noAnonymous.Load() {
-		var fd int
-		err := d.asOwner("open", func() (err error) {
-			fd, err = openAnonymous(d.fd)
-			return err
-		})
-		if err == nil {
-			return &Temp{File: &File{store: d.store, fd: fd}, dir: d, name: name}, nil
-		}
-		if !Unsupported(err) && !errors.Is(err, unix.EISDIR) {
-			return nil, err
-		}
-		d.store.noAnonymous.Store(true)
+	f, err := d.createAnonymous()
+	named := Unsupported(err)
+	if named {
+		f, err = d.Create(name)
 	}
-	f, err := d.Create(name)
 	if err != nil {
 		return nil, err
 	}
-	return &Temp{File: f, dir: d, name: name, named: true}, nil
+	return &Temp{File: f, dir: d, name: name, named: named}, nil
 }
 
-// Local reports whether the store is an ordinary local filesystem, as far as
-// is known. Others tend to mind files being kept open.
-func (s *Store) Local() bool { return !s.noAnonymous.Load() }
+// CreateScratch makes a file that never has a name, if the store can.
+func (d *Dir) CreateScratch() (*os.File, error) {
+	f, err := d.createAnonymous()
+	if err != nil {
+		return nil, err
+	}
+	return os.NewFile(uintptr(f.fd), "scratch"), nil
+}
+
+func (d *Dir) createAnonymous() (*File, error) {
+	if d.store.noAnonymous.Load() {
+		return nil, errors.ErrUnsupported
+	}
+	f := &File{store: d.store}
+	err := d.asOwner("open", func() (err error) {
+		f.fd, err = openAnonymous(d.fd)
+		return err
+	})
+	if Unsupported(err) || errors.Is(err, unix.EISDIR) {
+		d.store.noAnonymous.Store(true)
+		return nil, errors.ErrUnsupported
+	}
+	return f, err
+}
 
 // Finish ends writing; the file stays readable. Network stores upload a file,
 // and report the outcome, only when it is closed.

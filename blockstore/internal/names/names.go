@@ -162,6 +162,13 @@ func (c *Codec) decodeStem(stem string, readSidecar func(string) ([]byte, error)
 	return stem, "", true
 }
 
+// IsForeign reports whether a stored name is one that only another program
+// would choose: it has another ending than ours, or is readable though names are hidden.
+func (c *Codec) IsForeign(stored string, isDir bool) bool {
+	token, _ := cutToken(stored)
+	return !strings.HasSuffix(stored, suffix(isDir)) || c.Hidden() && token == "" && SidecarOf(stored) == ""
+}
+
 // SidecarOf returns the sidecar that a stored name depends on, or "".
 func SidecarOf(stored string) string {
 	sum, isLong := strings.CutPrefix(stored, longPrefix)

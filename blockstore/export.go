@@ -1,0 +1,206 @@
+package blockstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+
+	"pgpfs/blockstore/internal/plaintree"
+	"pgpfs/openpgp"
+)
+
+// ExportOptions says what [Vault.Export] does with damaged files.
+type ExportOptions struct {
+	// Salvage saves the authenticated parts of a damaged file, with zeros in
+	// place of the rest. Otherwise nothing of it is saved.
+	Salvage bool
+}
+
+// Export decrypts the whole tree into the folder dest, with modes, times,
+// links and extended attributes. It overwrites nothing.
+func (v *Vault) Export(ctx context.Context, dest string, o ExportOptions, progress Progress) (Report, error) {
+	if v.contains(dest) {
+		return Report{}, fmt.Errorf("%s is inside the vault, where plaintext must never go; choose another folder", dest)
+	}
+	_, statErr := os.Stat(dest)
+	if err := os.MkdirAll(dest, 0o700); err != nil {
+		return Report{}, err
+	}
+	out, err := plaintree.Open(dest)
+	if err != nil {
+		return Report{}, err
+	}
+	defer out.Close()
+	vault, err := os.Stat(v.Dir())
+	if err != nil {
+		return Report{}, err
+	}
+
+	e := &exporter{job: v.newJob(ctx, progress), out: out, options: o, vault: vault, firstName: map[NodeID]string{}}
+	e.expect(v.tree.root, 1)
+	e.walk(v.tree.root, "", visitor{dir: e.directory, listed: e.reportUndecodable, file: e.file})
+	e.wait()
+	for _, l := range e.links {
+		e.fail(l.path, out.Link(l.first, l.path))
+	}
+	for _, dir := range slices.Backward(e.dirs) { // a directory's mode may shut us out of it
+		if dir.path != "" || statErr != nil {
+			e.fail(dir.path, out.SetMeta(dir.path, dir.meta))
+		}
+	}
+	return e.finish()
+}
+
+// contains reports whether a path, which need not exist, is in the vault's folder.
+func (v *Vault) contains(outside string) bool {
+	vault, err := os.Stat(v.Dir())
+	if err != nil {
+		return false
+	}
+	at, _ := filepath.Abs(outside)
+	for ; ; at = filepath.Dir(at) {
+		if resolved, err := filepath.EvalSymlinks(at); err == nil {
+			at = resolved
+		}
+		if info, err := os.Stat(at); err == nil && os.SameFile(info, vault) {
+			return true
+		}
+		if at == filepath.Dir(at) {
+			return false
+		}
+	}
+}
+
+type exporter struct {
+	*job
+	out     *plaintree.Tree
+	options ExportOptions
+	vault   fs.FileInfo
+
+	// Guarded by job.mu.
+	firstName map[NodeID]string
+	links     []hardLink
+	dirs      []copiedDir
+	barred    []string // directories that must not be written to
+}
+
+var errIsVault = errors.New("that folder is the vault itself")
+
+// A hardLink is made once the file has been copied under its first name.
+type hardLink struct{ first, path string }
+
+// A copiedDir gets its mode and times once it has been filled.
+type copiedDir struct {
+	path string
+	meta plaintree.Meta
+}
+
+func (e *exporter) metaOf(n *node) (plaintree.Meta, error) {
+	a := e.v.tree.attr(n)
+	xattrs, err := e.v.Xattrs(e.ctx, n.id)
+	return plaintree.Meta{Mode: a.Mode, UID: a.UID, GID: a.GID, Atime: a.Atime, Mtime: a.Mtime, Xattrs: xattrs}, err
+}
+
+func (e *exporter) isBarred(at string) (barred bool) {
+	e.update(func() {
+		barred = slices.ContainsFunc(e.barred, func(dir string) bool { return strings.HasPrefix(at, dir+"/") })
+	})
+	return barred
+}
+
+func (e *exporter) directory(n *node, at string) error {
+	if e.isBarred(at) {
+		return nil
+	}
+	info, err := e.out.Mkdir(at)
+	if err == nil && os.SameFile(info, e.vault) {
+		err = errIsVault
+	}
+	if err != nil {
+		e.update(func() { e.barred = append(e.barred, at) })
+		return err
+	}
+	meta, err := e.metaOf(n)
+	e.update(func() { e.dirs = append(e.dirs, copiedDir{at, meta}) })
+	return err
+}
+
+func (e *exporter) file(n *node, at string, progress *meter) error {
+	v, attr := e.v, e.v.tree.attr(n)
+	if e.isBarred(at) || attr.Links > 1 && e.linkLater(n.id, at) {
+		return nil
+	}
+	var err error
+	switch n.format {
+	case syscall.S_IFREG:
+		err = e.out.WriteFile(at, func(f *os.File) error {
+			err := v.copyOut(e.ctx, n, progress.into(f))
+			if e.options.Salvage && errors.Is(err, openpgp.ErrCorrupt) {
+				return e.salvage(n, at, f)
+			}
+			return err
+		})
+	case syscall.S_IFLNK:
+		var target string
+		if target, err = v.Readlink(e.ctx, n.id); err == nil {
+			err = e.out.Symlink(target, at)
+		}
+	default:
+		if _, err = v.readSmall(e.ctx, n, fully); err == nil {
+			err = e.out.Mknod(at, attr.Mode, v.completeAttr(n).Device)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	e.countChange()
+	meta, err := e.metaOf(n)
+	return errors.Join(err, e.out.SetMeta(at, meta))
+}
+
+// linkLater reports whether the file is being exported under another name.
+func (e *exporter) linkLater(id NodeID, at string) (seen bool) {
+	e.update(func() {
+		var first string
+		if first, seen = e.firstName[id]; seen {
+			e.links = append(e.links, hardLink{first, at})
+		} else {
+			e.firstName[id] = at
+		}
+	})
+	return seen
+}
+
+func (e *exporter) salvage(n *node, at string, f *os.File) error {
+	m, err := e.v.openVersion(n)
+	if err != nil {
+		return err
+	}
+	defer m.close()
+	if err := f.Truncate(0); err != nil {
+		return err
+	}
+	size, lost, err := openpgp.Salvage(e.ctx, m.file, m.info.Size, e.v.readOptions(m.roster, fully), func(off int64, p []byte) error {
+		_, err := f.WriteAt(p, off)
+		return err
+	})
+	if err != nil {
+		return fmt.Errorf("nothing of it can be authenticated: %w", err)
+	}
+	detail := "salvaged whole"
+	if len(lost) > 0 {
+		ranges := make([]string, len(lost))
+		for i, r := range lost {
+			ranges[i] = fmt.Sprintf("%d-%d", r.Offset, r.Offset+r.Length-1)
+		}
+		detail = "salvaged; lost and left as zeros: bytes " + strings.Join(ranges, ", ")
+	}
+	e.addProblem(Problem{Path: at, Kind: kindDamaged, Detail: detail})
+	return f.Truncate(size)
+}

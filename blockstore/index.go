@@ -1,0 +1,158 @@
+package blockstore
+
+import (
+	"cmp"
+	"slices"
+	"sync"
+	"time"
+
+	"pgpfs/blockstore/internal/backing"
+	"pgpfs/blockstore/internal/names"
+)
+
+const (
+	// An index is trusted for indexLife, or for indexThrift times as long as it
+	// took to make, so that filling a huge directory stays linear.
+	indexLife   = 250 * time.Millisecond
+	indexThrift = 20
+
+	maxSidecar = 1024
+)
+
+// An entry is one name in a listing.
+type entry struct {
+	name, stored string
+	isDir        bool
+	form         names.Form
+	// wanted is the name that it decodes to, if another entry has that name.
+	wanted string
+}
+
+// An index finds the entries of a directory that are not stored under their
+// canonical names: conflict copies, .asc files, names under an older key.
+type index struct {
+	mu      sync.Mutex
+	codec   *names.Codec
+	expires time.Time
+	aliases map[string]string // name to stored name
+	exact   map[string]bool   // every stored name, on a store that ignores case
+}
+
+func (v *Vault) indexOf(dir *node) *index {
+	defer v.tree.lock()()
+	if dir.index == nil {
+		dir.index = &index{}
+	}
+	return dir.index
+}
+
+// scan lists a directory, in order of name, and renews its index. It also
+// returns the stored names that cannot be decoded.
+func (v *Vault) scan(n *node, dir *backing.Dir, codec *names.Codec) (entries []entry, undecodable []string, err error) {
+	start := time.Now()
+	listed, err := dir.Entries()
+	if err != nil {
+		return nil, nil, err
+	}
+	readSidecar := func(name string) ([]byte, error) { return dir.ReadFile(name, maxSidecar) }
+	entries = make([]entry, 0, len(listed))
+	for _, e := range listed {
+		if !e.IsDir && !e.IsFile {
+			continue
+		}
+		switch name, form := codec.Decode(e.Name, e.IsDir, readSidecar); form {
+		case names.Canonical, names.Alternate:
+			entries = append(entries, entry{name: name, stored: e.Name, isDir: e.IsDir, form: form})
+		case names.Undecodable:
+			undecodable = append(undecodable, e.Name)
+		case names.Ignored:
+		}
+	}
+	renameShadowed(entries)
+	v.indexOf(n).renew(entries, codec, v.foldsCase, time.Since(start))
+	return entries, undecodable, nil
+}
+
+// renameShadowed sorts entries and gives each a name of its own. The one that
+// keeps a contested name is the one that find would choose.
+func renameShadowed(entries []entry) {
+	rank := func(e entry) int {
+		if e.isDir {
+			return 2 * int(e.form)
+		}
+		return 2*int(e.form) + 1
+	}
+	slices.SortFunc(entries, func(a, b entry) int {
+		if order := cmp.Compare(a.name, b.name); order != 0 {
+			return order
+		}
+		return cmp.Or(cmp.Compare(rank(a), rank(b)), cmp.Compare(a.stored, b.stored))
+	})
+	for i, holder := 1, 0; i < len(entries); i++ {
+		if e := &entries[i]; e.name == entries[holder].name {
+			e.wanted, e.name, e.form = e.name, names.Shadowed(e.name, e.stored), names.Alternate
+		} else {
+			holder = i
+		}
+	}
+}
+
+func (x *index) renew(entries []entry, codec *names.Codec, foldsCase bool, took time.Duration) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	earlier := x.aliases
+	x.codec, x.expires = codec, time.Now().Add(max(indexLife, indexThrift*took))
+	x.aliases, x.exact = nil, nil
+	if foldsCase {
+		x.exact = make(map[string]bool, len(entries))
+	}
+	for _, e := range entries {
+		x.addLocked(e.name, e.stored, e.form)
+		// Keep a conflict name working when its rival goes, as in rm -r.
+		if len(earlier) > 0 {
+			if shadowed := names.Shadowed(e.name, e.stored); earlier[shadowed] == e.stored {
+				x.addLocked(shadowed, e.stored, names.Alternate)
+			}
+		}
+	}
+}
+
+func (x *index) add(name, stored string, form names.Form) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.addLocked(name, stored, form)
+}
+
+func (x *index) addLocked(name, stored string, form names.Form) {
+	if x.exact != nil {
+		x.exact[stored] = true
+	}
+	if form != names.Canonical {
+		if x.aliases == nil {
+			x.aliases = map[string]string{}
+		}
+		x.aliases[name] = stored
+	}
+}
+
+func (x *index) remove(name, stored string) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	delete(x.exact, stored)
+	if x.aliases[name] == stored {
+		delete(x.aliases, name)
+	}
+}
+
+// alias returns the stored name of an entry, or "", and whether the answer is recent.
+func (x *index) alias(name string, codec *names.Codec) (stored string, recent bool) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.aliases[name], x.codec == codec && time.Now().Before(x.expires)
+}
+
+func (x *index) hasExactly(stored string) bool {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.exact[stored]
+}

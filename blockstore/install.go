@@ -1,0 +1,317 @@
+package blockstore
+
+import (
+	"encoding/hex"
+	"errors"
+	"syscall"
+
+	"pgpfs/blockstore/internal/backing"
+)
+
+// A replacement is a finished message that is to become a node's stored file.
+type replacement struct {
+	node *node
+	next *version
+	sync bool // next must be on the disk before it has the name
+	// stillThere reports whether the stored entry is the version that next
+	// follows. It is asked under the namespace lock, if there is any doubt.
+	stillThere  func(spot) bool
+	alwaysAsk   bool
+	anyAudience bool     // next is meant for another membership than today's
+	ownBase     workFile // the link that the file's own journal holds, if any
+}
+
+// install carries out r, or fails with errChanged, errOutdated or errNameless. After any
+// failure the vault still has a whole version.
+func (v *Vault) install(r replacement) error {
+	n, t := r.node, v.tree
+	var meta backing.Meta
+	var lostNames bool
+	t.locked(func() { meta, lostNames = n.meta(), len(n.links) == 0 && n.inode != 0 })
+	if lostNames {
+		v.findOtherName(n)
+	}
+	if err := r.next.file.SetMeta(meta); err != nil {
+		return err
+	}
+	if r.sync {
+		if err := r.next.file.Sync(); err != nil {
+			return err
+		}
+	}
+	target, err := v.swap(r, meta)
+	if target != nil {
+		return v.overwrite(target, r)
+	}
+	return err
+}
+
+// swap renames the message into place. If the stored file has several names
+// that would part them, so it is returned, open, to be overwritten instead.
+func (v *Vault) swap(r replacement, applied backing.Meta) (*backing.File, error) {
+	defer v.lockNamespace()()
+	n, t := r.node, v.tree
+	t.mu.Lock()
+	l, pending, named, stamp := n.someLink(), n.pending, len(n.links) > 0, n.stamp
+	t.mu.Unlock()
+	switch {
+	case l.dir == nil:
+		return nil, errNameless
+	case !named:
+		return nil, errChanged
+	case !r.anyAudience && !v.isAudienceOf(n, r.next.draft.audience):
+		// Asked under the lock, so that a rekey cannot miss the message.
+		return nil, errOutdated
+	case pending:
+		return nil, v.installNew(r, l)
+	}
+
+	s, err := v.locate(n)
+	if backing.Missing(err) {
+		return nil, errChanged
+	}
+	if err != nil {
+		return nil, err
+	}
+	defer s.in.Close()
+	if (r.alwaysAsk || s.info.Stamp != stamp) && !r.stillThere(s) {
+		return nil, errChanged
+	}
+	var meta backing.Meta
+	t.locked(func() {
+		n.updateMeta(s.info)
+		meta = n.meta()
+	})
+	if !meta.Equal(applied) {
+		if err := r.next.file.SetMeta(meta); err != nil {
+			return nil, err
+		}
+	}
+	if v.work.realLinks(s.info) > 1 {
+		return s.in.OpenWritable(s.stored)
+	}
+	err = keepingMtime(s.in, func() error {
+		if err := r.next.draft.temp.Install(s.in, s.stored, backing.Replace); err != nil {
+			return err
+		}
+		v.dropForeignName(n, s)
+		return nil
+	})
+	if err == nil {
+		v.installed(r, r.next.file)
+	}
+	return nil, err
+}
+
+func (v *Vault) installNew(r replacement, l link) error {
+	dir, err := v.openDir(l.dir)
+	if backing.Missing(err) {
+		return errChanged
+	}
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	l.stored, err = v.place(l.dir, dir, l.name, false, func(stored string) error {
+		return r.next.draft.temp.Install(dir, stored, backing.NoReplace)
+	})
+	if errors.Is(err, syscall.EEXIST) {
+		return errChanged
+	}
+	if err != nil {
+		return err
+	}
+	v.tree.locked(func() {
+		r.node.pending = false
+		v.tree.attachLocked(r.node, l)
+	})
+	v.installed(r, r.next.file)
+	return nil
+}
+
+// installed records that stored, the node's file in the vault, now holds r.next.
+func (v *Vault) installed(r replacement, stored *backing.File) {
+	n, next := r.node, r.next
+	info, err := stored.Stat()
+	if err == nil { // else the next lookup sees a change, and recognises the message
+		next.info, next.stamp = info, info.Stamp
+	}
+	seen := next.sighting()
+	defer v.tree.lock()()
+	n.saves++
+	n.unsaved, n.unsynced, n.verified, n.servedAs = false, true, next.verified, next.stamp
+	n.contentSynced = r.sync
+	if err == nil {
+		v.tree.updateLocked(n, seen)
+	}
+	n.attr.Size, n.attr.Provisional = next.size, false
+}
+
+// keepingMtime hides from a directory's mtime a change that the user did not make to it.
+func keepingMtime(dir *backing.Dir, change func() error) error {
+	before, statErr := dir.Stat(".")
+	err := change()
+	if mtime := before.Mtime(); statErr == nil {
+		_ = dir.SetTimes(".", nil, &mtime) // only its owner may
+	}
+	return err
+}
+
+// dropForeignName renames an entry that another program named, now that it
+// holds our message. If that fails it is still found under the old name.
+func (v *Vault) dropForeignName(n *node, s spot) {
+	if view := v.lastView(); !s.info.IsDir() && !view.roster.Plain && view.codec.IsForeign(s.stored, false) {
+		_ = v.restore(n, s)
+	}
+}
+
+// overwrite copies r.next over a stored file with several names. The message
+// is first made durable as an intent, from which the next Open can finish the
+// copy, and which is also what readers of r.next go on using.
+func (v *Vault) overwrite(target *backing.File, r replacement) error {
+	defer target.Close()
+	target.Lock()
+	old := &version{v: v, file: target}
+	if err := old.readHeader(); err != nil {
+		return err
+	}
+	// Another process may have overwritten it while we waited for the lock.
+	if !v.isStillThere(r) {
+		return errChanged
+	}
+	if err := errors.Join(v.detachBases(old, r.ownBase), target.Reserve(r.next.info.Size), r.next.file.Sync()); err != nil {
+		return err
+	}
+	work := r.next.draft.work
+	intent := v.work.newFile(v.work.uniqueTag()+"-"+hex.EncodeToString(old.head[:]), roleIntent).name()
+	if err := r.next.draft.temp.Install(work, intent, backing.NoReplace); err != nil {
+		return err
+	}
+	if err := work.Sync(); err != nil {
+		return errors.Join(err, work.Remove(intent))
+	}
+	if copyOver(target, r.next.file) != nil {
+		if err := copyOver(target, r.next.file); err != nil { // the file is torn until this succeeds
+			return err
+		}
+	}
+	v.namespace.Lock()
+	r.sync = true
+	v.installed(r, target)
+	v.namespace.Unlock()
+	_ = work.Remove(intent) // else the next Open finds it done
+	return nil
+}
+
+func (v *Vault) isStillThere(r replacement) bool {
+	v.namespace.RLock()
+	defer v.namespace.RUnlock()
+	s, err := v.locate(r.node)
+	if err != nil { // the name is gone, but the others remain
+		return true
+	}
+	defer s.in.Close()
+	return r.stillThere(s)
+}
+
+// copyOver durably gives dst the bytes and times of src.
+func copyOver(dst, src *backing.File) error {
+	from, err := src.Stat()
+	if err != nil {
+		return err
+	}
+	to, err := dst.Stat()
+	if err != nil {
+		return err
+	}
+	if err := dst.CopyFrom(src, from.Size); err != nil {
+		return err
+	}
+	if err := dst.Truncate(from.Size); err != nil {
+		return err
+	}
+	if err := dst.SetMeta(backing.Meta{Perm: to.Perm(), UID: to.UID, GID: to.GID, Atime: from.Atime, Mtime: from.Mtime()}); err != nil {
+		return err
+	}
+	return dst.Sync()
+}
+
+// detachBases gives other processes' journals their own copy of a stored file
+// that is about to be overwritten.
+func (v *Vault) detachBases(old *version, except workFile) error {
+	var errs []error
+	err := v.work.eachBaseOf(old.info, func(_ *backing.Dir, base workFile) {
+		if base != except {
+			errs = append(errs, v.copyToWork(old, base))
+		}
+	})
+	return errors.Join(append(errs, err)...)
+}
+
+// copyToWork makes a durable copy of a stored message.
+func (v *Vault) copyToWork(m *version, to workFile) error {
+	work, temp, err := v.work.createTemp()
+	if err != nil {
+		return err
+	}
+	defer work.Close()
+	defer temp.Close()
+	if err := temp.CopyFrom(m.file, m.info.Size); err != nil {
+		return err
+	}
+	if err := errors.Join(temp.Finish(), temp.Sync()); err != nil {
+		return err
+	}
+	return temp.Install(work, to.name(), backing.Replace)
+}
+
+// syncNode makes the stored entry of n durable, with the names that lead to it.
+func (v *Vault) syncNode(n *node) error {
+	for n != nil {
+		var due, content bool
+		var saves uint64
+		v.tree.locked(func() { due, content, saves = n.unsynced, !n.contentSynced, n.saves })
+		if !due {
+			return nil
+		}
+		parent, err := v.syncEntry(n, content)
+		if err != nil {
+			return err
+		}
+		v.tree.locked(func() {
+			if n.saves == saves {
+				n.unsynced, n.contentSynced = false, true
+			}
+		})
+		n = parent
+	}
+	return nil
+}
+
+// syncEntry syncs the directory that holds n, and if asked n itself. It
+// returns that directory's node.
+func (v *Vault) syncEntry(n *node, content bool) (*node, error) {
+	v.namespace.RLock()
+	s, err := v.locate(n)
+	if err != nil {
+		v.namespace.RUnlock()
+		if backing.Missing(err) {
+			err = nil
+		}
+		return nil, err
+	}
+	defer s.in.Close()
+	var file *backing.File
+	if content {
+		file, err = s.in.Open(s.stored)
+	}
+	v.namespace.RUnlock()
+	if file != nil {
+		defer file.Close()
+		err = file.Sync()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return s.dir, s.in.Sync()
+}

@@ -1,0 +1,161 @@
+package journal
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+)
+
+// ErrBadRecord is what a Reader's open function wraps when a message is
+// damaged or forged, rather than unreadable for the moment.
+var ErrBadRecord = errors.New("bad journal record")
+
+// A Reader has the whole saves of a journal.
+type Reader struct {
+	Identity
+	// Saves counts them, and Last is the newest.
+	Saves int
+	Last  Save
+	// Damaged is set if records follow a bad one, which a torn append does not explain.
+	Damaged bool
+
+	src  io.ReaderAt
+	open func(message []byte) ([]byte, error)
+	end  int64
+}
+
+// NewReader checks the journal in src, which must be the one that leads to
+// next. open authenticates and decrypts a message.
+func NewReader(src io.ReaderAt, size int64, next [16]byte, open func(message []byte) ([]byte, error)) (*Reader, error) {
+	r := &Reader{Identity: Identity{Next: next}, src: src, open: open}
+	for off, sequence := int64(0), uint64(0); off < size; sequence++ {
+		rec, end, err := r.read(off, sequence, size)
+		if errors.Is(err, ErrBadRecord) {
+			r.Damaged, err = holdsMessage(src, off+markersRoom, size)
+			return r, err
+		}
+		if err != nil {
+			return nil, err
+		}
+		if off = end; rec.last {
+			r.Saves++
+			r.Last, r.end = rec.Save, end
+		}
+	}
+	return r, nil
+}
+
+// markersRoom is more than the marker packets that start a record can take.
+const markersRoom = 256
+
+// holdsMessage reports whether a marker packet, and so a record, lies in [off, size).
+func holdsMessage(src io.ReaderAt, off, size int64) (bool, error) {
+	marker := []byte("\x03PGP")
+	for buf := make([]byte, 64<<10); off < size; off += int64(len(buf) - len(marker)) {
+		n, err := src.ReadAt(buf, off)
+		if bytes.Contains(buf[:n], marker) {
+			return true, nil
+		}
+		if err != nil && !errors.Is(err, io.EOF) {
+			return false, err
+		}
+	}
+	return false, nil
+}
+
+// Content is what a journal is replayed onto.
+type Content interface {
+	io.WriterAt
+	Truncate(size int64) error
+}
+
+// Replay turns the base version in dst into the last save.
+func (r *Reader) Replay(dst Content) error {
+	startsSave := true
+	for off, sequence := int64(0), uint64(0); off < r.end; sequence++ {
+		rec, end, err := r.read(off, sequence, r.end)
+		if err != nil {
+			return err
+		}
+		if startsSave {
+			if err := errors.Join(dst.Truncate(rec.Floor), dst.Truncate(rec.Size)); err != nil {
+				return err
+			}
+		}
+		for _, c := range rec.changes {
+			if _, err := dst.WriteAt(c.data, c.offset); err != nil {
+				return err
+			}
+		}
+		off, startsSave = end, rec.last
+	}
+	return nil
+}
+
+type record struct {
+	Save
+	last    bool
+	changes []change
+}
+
+type change struct {
+	offset int64
+	data   []byte
+}
+
+// read returns the record at off and the end of its frame.
+func (r *Reader) read(off int64, sequence uint64, size int64) (rec record, end int64, err error) {
+	if size-off < lengthSize {
+		return rec, 0, ErrBadRecord
+	}
+	var prefix [lengthSize]byte
+	if n, err := r.src.ReadAt(prefix[:], off); n < lengthSize {
+		return rec, 0, err
+	}
+	length := int64(binary.BigEndian.Uint32(prefix[:]))
+	if end = off + lengthSize + length; length == 0 || length > maxFrame || end > size {
+		return rec, 0, ErrBadRecord
+	}
+	message := make([]byte, length)
+	if n, err := r.src.ReadAt(message, off+lengthSize); n < len(message) {
+		return rec, 0, err
+	}
+	plain, err := r.open(message)
+	if err != nil {
+		return rec, end, err
+	}
+	rec, err = r.parse(plain, sequence)
+	return rec, end, err
+}
+
+func (r *Reader) parse(plain []byte, sequence uint64) (record, error) {
+	var h header
+	n, err := binary.Decode(plain, binary.BigEndian, &h)
+	if err != nil || int64(h.PathLen) > int64(len(plain)-n) || h.Floor < 0 || h.Size < h.Floor {
+		return record{}, fmt.Errorf("%w: malformed header", ErrBadRecord)
+	}
+	if sequence == 0 && r.Saves == 0 {
+		r.Base = h.Base
+	}
+	if h.Identity != r.Identity || h.Sequence != sequence {
+		return record{}, fmt.Errorf("%w: it belongs elsewhere", ErrBadRecord)
+	}
+	path, rest := plain[n:][:h.PathLen], plain[n:][h.PathLen:]
+	rec := record{Save: Save{string(path), h.Floor, h.Size, time.Unix(h.MtimeSec, int64(h.MtimeNsec))}, last: h.Last}
+	for len(rest) >= extentHeaderSize {
+		offset, length := int64(binary.BigEndian.Uint64(rest)), int64(binary.BigEndian.Uint32(rest[8:]))
+		if offset < 0 || offset > h.Size-length || length > int64(len(rest)-extentHeaderSize) {
+			break
+		}
+		rest = rest[extentHeaderSize:]
+		rec.changes = append(rec.changes, change{offset, rest[:length]})
+		rest = rest[length:]
+	}
+	if len(rest) > 0 {
+		return record{}, fmt.Errorf("%w: malformed extent", ErrBadRecord)
+	}
+	return rec, nil
+}

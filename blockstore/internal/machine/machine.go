@@ -1,0 +1,143 @@
+// Package machine names this machine and its running pgpfs processes, so that
+// files which a crash left in a shared vault can be told from files in use.
+//
+// A process is live while it holds a lock on a file in the user's state
+// directory. Locks in the vault itself would not do: a sync tool copies the
+// files but not the locks.
+package machine
+
+import (
+	"crypto/rand"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+const idBytes = 8
+
+// A Machine is one state directory.
+type Machine struct {
+	ID  string
+	dir string
+}
+
+// Open returns the machine whose state is in dir, naming it on first use.
+func Open(dir string) (*Machine, error) {
+	m := &Machine{dir: dir}
+	unlock, err := m.Lock()
+	if err != nil {
+		return nil, err
+	}
+	defer unlock()
+	path := filepath.Join(dir, "machine-id")
+	data, err := os.ReadFile(path)
+	if err != nil && !errors.Is(err, os.ErrNotExist) {
+		return nil, err
+	}
+	if m.ID = strings.TrimSpace(string(data)); validID(m.ID) {
+		return m, nil
+	}
+	m.ID = newID()
+	if err := writeDurably(path, m.ID+"\n"); err != nil {
+		return nil, fmt.Errorf("name this machine: %w", err)
+	}
+	return m, nil
+}
+
+// writeDurably needs no rename: until it returns, nothing bears the ID.
+func writeDurably(path, text string) error {
+	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+		return err
+	}
+	for _, name := range []string{path, filepath.Dir(path)} {
+		f, err := os.Open(name)
+		if err != nil {
+			return err
+		}
+		if err := errors.Join(f.Sync(), f.Close()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Lock excludes the machine's other callers of Lock.
+func (m *Machine) Lock() (unlock func(), err error) { return lock(m.dir, os.O_RDONLY, unix.LOCK_EX) }
+
+// A Process is the registration of this process.
+type Process struct {
+	MachineID, ID string
+	path          string
+	unlock        func()
+}
+
+// Register makes this process live until Close, and forgets dead ones.
+func (m *Machine) Register() (*Process, error) {
+	if err := os.MkdirAll(m.processPath(""), 0o700); err != nil {
+		return nil, err
+	}
+	unlock, err := lock(m.processPath(""), os.O_RDONLY, unix.LOCK_EX)
+	if err != nil {
+		return nil, err
+	}
+	defer unlock()
+	others, _ := os.ReadDir(m.processPath("")) // tidying is optional
+	for _, other := range others {
+		if !m.Live(other.Name()) {
+			_ = os.Remove(m.processPath(other.Name()))
+		}
+	}
+	p := &Process{MachineID: m.ID, ID: newID()}
+	p.path = m.processPath(p.ID)
+	p.unlock, err = lock(p.path, os.O_RDWR|os.O_CREATE, unix.LOCK_EX)
+	return p, err
+}
+
+// Close ends the registration.
+func (p *Process) Close() {
+	_ = os.Remove(p.path)
+	if p.unlock != nil {
+		p.unlock()
+	}
+}
+
+// Live reports whether a process of this machine may still be running.
+func (m *Machine) Live(process string) bool {
+	unlock, err := lock(m.processPath(filepath.Base(process)), os.O_RDONLY, unix.LOCK_SH|unix.LOCK_NB)
+	if err == nil {
+		unlock()
+	}
+	return err != nil && !errors.Is(err, os.ErrNotExist)
+}
+
+func (m *Machine) processPath(id string) string { return filepath.Join(m.dir, "writers", id) }
+
+func lock(path string, flags, how int) (unlock func(), err error) {
+	f, err := os.OpenFile(path, flags, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+		err = unix.Flock(int(f.Fd()), how)
+	}
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("lock %s: %w", path, err), f.Close())
+	}
+	return func() { _ = f.Close() }, nil
+}
+
+func newID() string {
+	var id [idBytes]byte
+	_, _ = rand.Read(id[:]) // never fails
+	return hex.EncodeToString(id[:])
+}
+
+func validID(id string) bool {
+	raw, err := hex.DecodeString(id)
+	return err == nil && len(raw) == idBytes
+}

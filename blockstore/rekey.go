@@ -1,0 +1,159 @@
+package blockstore
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+
+	"pgpfs/keys"
+)
+
+// These operations keep no record of their progress: what a file needs follows
+// from the file, so running one again resumes it.
+
+// RekeyOptions says what [Vault.Rekey] does beyond mending.
+type RekeyOptions struct {
+	// All gives every file a new session key.
+	All bool
+}
+
+// Rekey makes every file readable by exactly today's members. A file that it
+// cannot read, or that no member has vouched for, is left alone and reported.
+func (v *Vault) Rekey(ctx context.Context, o RekeyOptions, progress Progress) (Report, error) {
+	if err := v.hasMembers(); err != nil {
+		return Report{}, err
+	}
+	j := v.newJob(ctx, progress)
+	j.expect(v.tree.root, 1)
+	return j.mend(func(*version) bool { return o.All })
+}
+
+// AddMember adds a member, or updates one's certificate, and wraps every
+// file's session key for them.
+func (v *Vault) AddMember(ctx context.Context, who string, progress Progress) (keys.Member, Report, error) {
+	if err := v.hasMembers(); err != nil {
+		return keys.Member{}, Report{}, err
+	}
+	member, err := v.access.AddMember(ctx, who)
+	if err != nil {
+		return keys.Member{}, Report{}, err
+	}
+	report, err := v.Rekey(ctx, RekeyOptions{}, progress)
+	return member, report, err
+}
+
+// RemoveMember removes a member and encrypts every file anew.
+//
+// The member's own files are signed anew first, while their signature still
+// counts. So none is ever unreadable, and none that they sign after the removal
+// is vouched for by a run that resumes it.
+func (v *Vault) RemoveMember(ctx context.Context, who string, progress Progress) (keys.Member, Report, error) {
+	if err := v.hasMembers(); err != nil {
+		return keys.Member{}, Report{}, err
+	}
+	removal, err := v.access.PlanRemoval(who)
+	if err != nil {
+		return keys.Member{}, Report{}, err
+	}
+	leaver, j := fingerprintOf(removal.Member), v.newJob(ctx, progress)
+	if removal.Done {
+		j.expect(v.tree.root, 1)
+	} else {
+		j.expect(v.tree.root, 2)
+		if err := j.vouchFor(leaver, removal.Next); err != nil {
+			report, _ := j.finish()
+			return removal.Member, report, fmt.Errorf("%s is still a member: %w", removal.Member, err)
+		}
+		if err := removal.Commit(ctx); err != nil {
+			return removal.Member, Report{}, err
+		}
+	}
+	// The list of recipients is not signed, so its silence proves nothing.
+	report, err := j.mend(func(m *version) bool { return !removal.Done && !j.vouched(m) })
+	return removal.Member, report, err
+}
+
+// Adopt vouches for the files at or below paths that no member has signed for
+// this vault, and encrypts them to the members. Check first that they are genuine.
+func (v *Vault) Adopt(ctx context.Context, paths []string, progress Progress) (Report, error) {
+	if err := v.hasMembers(); err != nil {
+		return Report{}, err
+	}
+	j := v.newJob(ctx, progress)
+	var roots []*node
+	for _, path := range paths {
+		n, err := v.resolveAny(path)
+		if err != nil {
+			return Report{}, err
+		}
+		defer v.release(n)
+		roots = append(roots, n)
+		j.expect(n, 1)
+	}
+	p := &pass{job: j, adopt: true, force: func(m *version) bool { return !m.ours }}
+	for _, n := range roots {
+		j.walk(n, v.tree.path(n), p.visitor())
+	}
+	return j.finishDurably()
+}
+
+func (v *Vault) hasMembers() error {
+	if v.lastView().roster.Plain {
+		return fmt.Errorf("%s is %w, but a plain folder, which has no members", v.Dir(), keys.ErrNotVault)
+	}
+	return v.canWrite(v.tree.root)
+}
+
+func (j *job) finishDurably() (Report, error) {
+	report, err := j.finish()
+	if report.Changed > 0 || j.v.lastView().codec.Hidden() {
+		err = errors.Join(err, j.v.store.Sync())
+	}
+	return report, err
+}
+
+// vouchFor signs the leaver's files anew, for the members who stay. It fails
+// if one of them could not be stored.
+func (j *job) vouchFor(leaver []byte, next *keys.Roster) error {
+	theirs := func(m *version) bool { return m.ours && bytes.Equal(m.signerFingerprint(), leaver) }
+	p := &pass{job: j, roster: next, only: theirs, force: theirs}
+	j.walk(j.v.tree.root, "", p.visitor())
+	j.wait()
+	if err := j.ctx.Err(); err != nil {
+		return err
+	}
+	if len(j.report.Problems) > 0 {
+		first := j.report.Problems[0]
+		return fmt.Errorf("cannot take over their file %s: %s", first.Path, first.Detail)
+	}
+	return j.v.store.Sync()
+}
+
+// vouched reports whether this job wrote m.
+func (j *job) vouched(m *version) (yes bool) {
+	j.update(func() { _, yes = j.written[m.head] })
+	return yes
+}
+
+// mend brings names and files in line with the membership, and re-encrypts
+// those for which force holds.
+func (j *job) mend(force func(*version) bool) (Report, error) {
+	if _, err := j.v.access.Mend(j.ctx); err != nil {
+		return Report{}, err
+	}
+	before := j.tally.Files
+	p := &pass{job: j, force: force, mendNames: true}
+	j.walk(j.v.tree.root, "", p.visitor())
+	j.wait()
+	j.report.Files = j.tally.Files - before
+
+	// A live mount may have moved a file to where the walk had already been.
+	j.progress, p.force, p.staleOnly = nil, func(*version) bool { return false }, true
+	for changed, round := int64(0), 0; changed != j.report.Changed && round < 3; round++ {
+		changed = j.report.Changed
+		j.walk(j.v.tree.root, "", p.visitor())
+		j.wait()
+	}
+	return j.finishDurably()
+}

@@ -1,0 +1,203 @@
+package blockstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"syscall"
+
+	"pgpfs/blockstore/internal/backing"
+	"pgpfs/blockstore/internal/overlay"
+	"pgpfs/keys"
+)
+
+const (
+	// overlayBudget is the memory for the changed blocks of all open files.
+	overlayBudget = 24 << 20
+	// maxStreams bounds the files that are encrypted as they are written.
+	// Further ones use their overlays.
+	maxStreams = 8
+)
+
+// Options says how to open a vault.
+type Options struct {
+	ReadOnly bool
+	// KeepLeftovers leaves what a crash left behind for [Vault.Check] to report.
+	KeepLeftovers bool
+	// Log receives refusals, conflicts and warnings. It may be nil.
+	Log *slog.Logger
+
+	hook backing.Hook
+}
+
+// A Vault is an open vault. It is safe for concurrent use, and several
+// processes may have the same vault open.
+type Vault struct {
+	access    *keys.Access
+	store     *backing.Store
+	log       *slog.Logger
+	readOnly  string // the reason, if it is
+	foldsCase bool   // the store takes "a" and "A" for one name
+
+	// namespace is shared while a stored path is in use, and exclusive while
+	// stored names change.
+	namespace sync.RWMutex
+	tree      *tree
+
+	membership membership
+	work       *workspace
+	overlays   *overlay.Pool
+	envelopes  envelopeSupply
+	streams    atomic.Int32
+	sizer      sizer
+	incidents  incidents
+	recovered  []Problem // what Open mended
+
+	background sync.WaitGroup
+	observing  sync.RWMutex    // shared by calls that may overlap Close
+	ctx        context.Context // ends when the vault closes
+	stop       context.CancelFunc
+	closeOnce  func() error
+}
+
+// Open opens the vault that access unlocks. Unless it is read-only, it first
+// finishes or clears what a crash on this machine left behind.
+func Open(access *keys.Access, o Options) (*Vault, error) {
+	store, err := backing.Open(access.Dir(), o.hook)
+	if err != nil {
+		return nil, err
+	}
+	v := &Vault{access: access, store: store, log: o.Log, tree: newTree(), sizer: newSizer()}
+	if v.log == nil {
+		v.log = slog.New(slog.DiscardHandler)
+	}
+	v.ctx, v.stop = context.WithCancel(context.Background())
+	v.closeOnce = sync.OnceValue(v.close)
+	if err := v.start(o); err != nil {
+		return nil, errors.Join(err, v.Close())
+	}
+	return v, nil
+}
+
+func (v *Vault) start(o Options) error {
+	view, err := v.firstView()
+	if err != nil {
+		return err
+	}
+	v.readOnly = v.whyReadOnly(o, view.roster)
+	v.foldsCase = !view.codec.Hidden() && (v.exists(".PGPFS") || v.exists(".GPG-ID"))
+	v.work = newWorkspace(v.store, v.access.Home(), view.roster.Plain)
+	v.overlays = overlay.NewPool(overlayBudget, v.work.overlayScratch)
+	if _, err := v.Attr(Root); err != nil {
+		return err
+	}
+	if v.readOnly != "" {
+		v.warnOfLeftovers()
+		return nil
+	}
+	if err := v.work.register(); err != nil {
+		return err
+	}
+	if !o.KeepLeftovers {
+		v.recovered = v.recoverLeftovers(v.ctx, false)
+	}
+	return nil
+}
+
+func (v *Vault) exists(stored string) bool {
+	_, err := v.store.Root().Stat(stored)
+	return err == nil
+}
+
+func (v *Vault) whyReadOnly(o Options, roster *keys.Roster) string {
+	if o.ReadOnly {
+		return "that was asked for"
+	}
+	if v.store.ReadOnly() {
+		return "the vault is on read-only media"
+	}
+	if _, err := roster.Recipients(""); errors.Is(err, keys.ErrNoRecipients) {
+		return err.Error()
+	}
+	return ""
+}
+
+// Dir returns the folder that holds the vault.
+func (v *Vault) Dir() string { return v.access.Dir() }
+
+// ReadOnly reports whether the vault cannot be changed, and why.
+func (v *Vault) ReadOnly() (reason string, readOnly bool) { return v.readOnly, v.readOnly != "" }
+
+func (v *Vault) writable() error {
+	if v.readOnly != "" {
+		return withErrno(syscall.EROFS, fmt.Errorf("the vault is read-only: %s", v.readOnly))
+	}
+	return nil
+}
+
+// Close stores every open file and releases the vault. The error names each
+// file that could not be stored. Only [Vault.Status] and [Vault.Conflicts] may
+// run at the same time or afterwards.
+func (v *Vault) Close() error { return v.closeOnce() }
+
+func (v *Vault) close() error {
+	var errs []error
+	for _, f := range v.tree.openFiles() {
+		if err := f.shutDown(); err != nil {
+			errs = append(errs, fmt.Errorf("%s was not stored: %w", f.path(), err))
+		}
+	}
+	v.stop()
+	v.background.Wait()
+	v.observing.Lock()
+	defer v.observing.Unlock()
+	if v.work != nil {
+		v.work.close()
+	}
+	return errors.Join(append(errs, v.store.Close())...)
+}
+
+// Space is the capacity of the disk that holds a vault, as statfs reports it.
+type Space struct {
+	BlockSize               uint32
+	Blocks, Free, Available uint64
+	Files, FreeFiles        uint64
+}
+
+// Space measures the disk that holds the vault.
+func (v *Vault) Space() (Space, error) {
+	space, err := v.store.Space()
+	return Space(space), err
+}
+
+// checkRoom refuses a size that could never be stored. A message has no holes,
+// so otherwise the next save would fill the disk with encrypted zeros.
+func (v *Vault) checkRoom(size int64) error {
+	space, err := v.store.Space()
+	if err != nil || space.Blocks == 0 || space.BlockSize == 0 { // the store does not know
+		return err
+	}
+	switch blocks := uint64(size) / uint64(space.BlockSize); {
+	case blocks > space.Blocks:
+		return syscall.EFBIG
+	case blocks > space.Available:
+		return syscall.ENOSPC
+	}
+	return nil
+}
+
+// lockNamespace excludes every other use of stored names in this process, and
+// every change to them by another process of this machine.
+func (v *Vault) lockNamespace() (unlock func()) {
+	v.namespace.Lock()
+	v.store.Lock()
+	return v.unlockNamespace
+}
+
+func (v *Vault) unlockNamespace() {
+	v.store.Unlock()
+	v.namespace.Unlock()
+}

@@ -1,0 +1,215 @@
+package blockstore
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+
+	"pgpfs/blockstore/internal/backing"
+	"pgpfs/blockstore/internal/machine"
+	"pgpfs/blockstore/internal/overlay"
+	"pgpfs/keys"
+)
+
+const (
+	controlDir = ".pgpfs"
+	workDir    = controlDir + "/work"
+	workPrefix = ".pgpfs-"
+)
+
+// A role is what a work file is for, and the ending of its name.
+type role string
+
+const (
+	roleTemp    role = "tmp"
+	roleJournal role = "journal"
+	roleBase    role = "base"    // the version that a journal applies to
+	roleIntent  role = "intent"  // a message to be copied over a file with several names
+	roleDamaged role = "damaged" // a journal that could be replayed only in part
+)
+
+// A workFile is named .pgpfs-MACHINE-PROCESS-TAG.ROLE, so that a crashed
+// process's files can be told from those of a live one or of another machine.
+type workFile struct {
+	machine, process, tag string
+	role                  role
+}
+
+func (f workFile) name() string {
+	return workPrefix + f.machine + "-" + f.process + "-" + f.tag + "." + string(f.role)
+}
+
+func (f workFile) as(r role) workFile {
+	f.role = r
+	return f
+}
+
+func parseWorkFile(name string) (workFile, bool) {
+	rest, isOurs := strings.CutPrefix(name, workPrefix)
+	stem, ending, _ := strings.Cut(rest, ".")
+	parts := strings.SplitN(stem, "-", 3)
+	switch r := role(ending); r {
+	case roleTemp, roleJournal, roleBase, roleIntent, roleDamaged:
+		if isOurs && len(parts) == 3 {
+			return workFile{parts[0], parts[1], parts[2], r}, true
+		}
+	}
+	return workFile{}, false
+}
+
+// A workspace is where this process keeps files that are not part of the tree.
+type workspace struct {
+	store *backing.Store
+	home  *keys.Home
+	path  string // of the work directory; a plain folder has none, and uses its top
+
+	machine func() (*machine.Machine, error)
+	self    *machine.Process // nil while read-only
+	serial  atomic.Uint64
+}
+
+func newWorkspace(store *backing.Store, home *keys.Home, plain bool) *workspace {
+	w := &workspace{store: store, home: home, path: workDir}
+	if plain {
+		w.path = ""
+	}
+	w.machine = sync.OnceValues(func() (*machine.Machine, error) {
+		dir, err := home.StateDir()
+		if err != nil {
+			return nil, err
+		}
+		return machine.Open(dir)
+	})
+	return w
+}
+
+// register marks this process as live, so that others leave its files alone.
+func (w *workspace) register() error {
+	m, err := w.machine()
+	if err == nil {
+		w.self, err = m.Register()
+	}
+	return err
+}
+
+func (w *workspace) close() {
+	if w.self != nil {
+		w.self.Close()
+	}
+}
+
+func (w *workspace) newFile(tag string, r role) workFile {
+	return workFile{w.self.MachineID, w.self.ID, tag, r}
+}
+
+func (w *workspace) uniqueTag() string { return strconv.FormatUint(w.serial.Add(1), 10) }
+
+// open opens the work directory. It may be missing: git drops it when empty.
+func (w *workspace) open() (*backing.Dir, error) {
+	dir, err := w.store.OpenDir(w.path)
+	if !errors.Is(err, syscall.ENOENT) {
+		return dir, err
+	}
+	dir = w.store.Root()
+	for name := range strings.SplitSeq(w.path, "/") {
+		parent := dir
+		if err = parent.Mkdir(name, 0o777); err == nil || errors.Is(err, syscall.EEXIST) {
+			err = parent.Sync()
+		}
+		if err == nil {
+			dir, err = parent.OpenDir(name)
+		}
+		parent.Close()
+		if err != nil {
+			return nil, err
+		}
+	}
+	return dir, nil
+}
+
+// createTemp returns a new temporary file and its directory; close them in that order.
+func (w *workspace) createTemp() (*backing.Dir, *backing.Temp, error) {
+	dir, err := w.open()
+	if err != nil {
+		return nil, nil, err
+	}
+	temp, err := dir.CreateTemp(w.newFile(w.uniqueTag(), roleTemp).name())
+	if err != nil {
+		dir.Close()
+		return nil, nil, err
+	}
+	return dir, temp, nil
+}
+
+// each calls visit with every work file, of any process.
+func (w *workspace) each(visit func(dir *backing.Dir, f workFile)) error {
+	dir, err := w.store.OpenDir(w.path)
+	if backing.Missing(err) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	entries, err := dir.Entries()
+	for _, e := range entries {
+		if f, ok := parseWorkFile(e.Name); ok && e.IsFile {
+			visit(dir, f)
+		}
+	}
+	return err
+}
+
+// eachBaseOf visits the links that journals hold to a stored file.
+func (w *workspace) eachBaseOf(stored backing.Info, visit func(dir *backing.Dir, f workFile)) error {
+	return w.each(func(dir *backing.Dir, f workFile) {
+		if f.role == roleBase {
+			if info, err := dir.Stat(f.name()); err == nil && info.Inode == stored.Inode {
+				visit(dir, f)
+			}
+		}
+	})
+}
+
+// realLinks counts a stored file's names in the tree.
+func (w *workspace) realLinks(stored backing.Info) uint32 {
+	links := stored.Links
+	if links > 1 && w.path != "" {
+		_ = w.eachBaseOf(stored, func(*backing.Dir, workFile) { links-- }) // too many is the safe error
+	}
+	return links
+}
+
+// overlayScratch prefers the vault's disk, where the content must fit anyway.
+func (w *workspace) overlayScratch() (overlay.ScratchFile, error) {
+	file, err := w.store.Root().CreateScratch()
+	if backing.Unsupported(err) {
+		return w.localScratch()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return file, nil
+}
+
+// localScratch returns a file with no name in the user's state directory.
+func (w *workspace) localScratch() (*os.File, error) {
+	dir, err := w.home.StateDir()
+	if err != nil {
+		return nil, err
+	}
+	file, err := os.OpenFile(dir+"/scratch-"+rand.Text(), os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	if err := os.Remove(file.Name()); err != nil {
+		return nil, errors.Join(fmt.Errorf("unlink scratch file: %w", err), file.Close())
+	}
+	return file, nil
+}

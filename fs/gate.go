@@ -1,0 +1,77 @@
+package fs
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// signalPoll is how often a slow request looks whether its caller has been told to end.
+const signalPoll = 100 * time.Millisecond
+
+// A gate lets requests use the vault until it is shut.
+type gate struct {
+	ctx    context.Context // ends when the gate shuts
+	cancel context.CancelFunc
+	opened time.Time
+
+	mu      sync.RWMutex // shared by every request in progress
+	lastUse atomic.Int64 // since opened
+}
+
+func newGate() *gate {
+	g := &gate{opened: time.Now()}
+	g.ctx, g.cancel = context.WithCancel(context.Background())
+	return g
+}
+
+// enter reports whether the request may go on; if so it must leave.
+func (g *gate) enter() bool {
+	g.mu.RLock()
+	if g.ctx.Err() != nil {
+		g.mu.RUnlock()
+		return false
+	}
+	return true
+}
+
+// leave ends a request that counts as use of the mount.
+func (g *gate) leave() {
+	g.lastUse.Store(int64(time.Since(g.opened)))
+	g.mu.RUnlock()
+}
+
+// leaveIdle ends a request that the kernel or a monitor makes unasked.
+func (g *gate) leaveIdle() { g.mu.RUnlock() }
+
+// shut returns when no request is in progress or can begin.
+func (g *gate) shut() {
+	g.cancel()
+	g.mu.Lock()
+	g.mu.Unlock() //nolint:gocritic,staticcheck // it only waits
+}
+
+func (g *gate) idle() time.Duration { return time.Since(g.opened) - time.Duration(g.lastUse.Load()) }
+
+// interruptible returns the context of a request that may wait for a PIN or for
+// a large foreign message. The kernel signals an interrupt for any signal, even
+// a timer's, and most programs cannot cope with EINTR from open. So only a
+// signal that asks the caller to end cancels it.
+func (g *gate) interruptible(interrupt <-chan struct{}, pid uint32) (context.Context, func()) {
+	ctx, cancel := context.WithCancel(g.ctx)
+	watch := time.AfterFunc(signalPoll, func() {
+		select {
+		case <-ctx.Done():
+		case <-interrupt:
+		}
+		for ctx.Err() == nil && !wantsToStop(pid) {
+			time.Sleep(signalPoll)
+		}
+		cancel()
+	})
+	return ctx, func() {
+		watch.Stop()
+		cancel()
+	}
+}

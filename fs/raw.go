@@ -1,0 +1,135 @@
+package fs
+
+import (
+	"errors"
+	"maps"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"pgpfs/blockstore"
+)
+
+const (
+	cacheLife = time.Second
+	// absenceLife is shorter, since a name may also wait for the vault's index.
+	absenceLife = cacheLife / 2
+
+	// ioSize is the block size that programs are told to use.
+	ioSize = 128 << 10
+
+	stopped = fuse.Status(syscall.ENOTCONN)
+)
+
+// rawFS answers the kernel's requests. Its node IDs are the vault's.
+type rawFS struct {
+	fuse.RawFileSystem // answers ENOSYS to the rest
+	vault              *blockstore.Vault
+	server             *fuse.Server
+	gate               *gate
+	files              handles[*openFile]
+	dirs               handles[*openDir]
+}
+
+func newRawFS(v *blockstore.Vault) *rawFS {
+	return &rawFS{RawFileSystem: fuse.NewDefaultRawFileSystem(), vault: v, gate: newGate()}
+}
+
+func (*rawFS) String() string { return "pgpfs" }
+
+func (r *rawFS) Init(server *fuse.Server) { r.server = server }
+
+// dropAttr makes the kernel ask for a node's attributes again. Unlike dropping
+// pages or names it takes no lock, so a request may do it.
+func (r *rawFS) dropAttr(id uint64) { r.server.InodeNotify(id, -1, 0) }
+
+func nodeOf(h *fuse.InHeader) blockstore.NodeID { return blockstore.NodeID(h.NodeId) }
+
+func callerOf(h *fuse.InHeader) blockstore.Owner { return blockstore.Owner{UID: h.Uid, GID: h.Gid} }
+
+func status(err error) fuse.Status {
+	if err == nil {
+		return fuse.OK
+	}
+	// ENOSYS would switch the operation off for good.
+	if errno, ok := errors.AsType[syscall.Errno](err); ok && errno != syscall.ENOSYS {
+		return fuse.Status(errno)
+	}
+	return fuse.EIO
+}
+
+func fillAttr(out *fuse.Attr, a *blockstore.Attr) (life time.Duration) {
+	*out = fuse.Attr{
+		Ino: uint64(a.ID), Mode: a.Mode, Nlink: a.Links, Rdev: uint32(a.Device),
+		Owner: fuse.Owner{Uid: a.UID, Gid: a.GID},
+		Size:  uint64(a.Size), Blocks: uint64(a.Size+511) / 512, Blksize: ioSize,
+	}
+	out.SetTimes(&a.Atime, &a.Mtime, &a.Ctime)
+	if a.Provisional {
+		return 0
+	}
+	return cacheLife
+}
+
+func replyAttr(out *fuse.AttrOut, a blockstore.Attr, err error) fuse.Status {
+	if err == nil {
+		out.SetTimeout(fillAttr(&out.Attr, &a))
+	}
+	return status(err)
+}
+
+func replyEntry(out *fuse.EntryOut, a blockstore.Attr, err error) fuse.Status {
+	if err == nil {
+		out.NodeId = uint64(a.ID)
+		out.SetEntryTimeout(cacheLife)
+		out.SetAttrTimeout(fillAttr(&out.Attr, &a))
+	}
+	return status(err)
+}
+
+// handles numbers open files or directories for the kernel.
+type handles[T any] struct {
+	mu   sync.Mutex
+	last uint64
+	open map[uint64]T
+}
+
+func (h *handles[T]) add(item T) uint64 {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.open == nil {
+		h.open = map[uint64]T{}
+	}
+	h.last++
+	h.open[h.last] = item
+	return h.last
+}
+
+func (h *handles[T]) get(number uint64) T {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.open[number]
+}
+
+func (h *handles[T]) take(number uint64) T {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	item := h.open[number]
+	delete(h.open, number)
+	return item
+}
+
+func (h *handles[T]) count() int {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return len(h.open)
+}
+
+func (h *handles[T]) all() []T {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.Collect(maps.Values(h.open))
+}

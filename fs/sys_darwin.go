@@ -1,0 +1,35 @@
+package fs
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	renameNoReplace = unix.RENAME_EXCL
+	renameExchange  = unix.RENAME_SWAP
+)
+
+func tuneOptions(*fuse.MountOptions) {}
+
+func closeDeviceOnExec() {}
+
+func unmount(dir string, lazy bool) error {
+	flags := 0
+	if lazy {
+		flags = unix.MNT_FORCE
+	}
+	err := unix.Unmount(dir, flags)
+	if errors.Is(err, unix.EBUSY) {
+		return fmt.Errorf("%s: %w", dir, ErrBusy)
+	}
+	return os.NewSyscallError("unmount", err)
+}
+
+func holdsForWriting(uint32, uint64, int) bool { return false }
+
+func wantsToStop(uint32) bool { return true }
