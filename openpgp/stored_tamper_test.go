@@ -147,7 +147,9 @@ func storedInner(t testing.TB, r *Reader) ([]byte, func([]byte) []byte) {
 	storedMust(t, m.opener.ReadInner(inner, 0))
 	return inner, func(inner []byte) []byte {
 		sealer, start, err := seipd.NewSealer(m.key, m.header.SEIPDv2)
-		storedMust(t, err)
+		if err != nil {
+			panic(err) // t may be a fuzz test's, which its target must not use
+		}
 		framer := layout.NewFramer(layout.TagSEIPD, start)
 		return framer.Append(bytes.Clone(m.header.Raw), sealer.Append(nil, inner, true), true)
 	}

@@ -120,8 +120,11 @@ type Header struct {
 	Raw     []byte // the markers and wrapped keys; the encrypted data comes next
 }
 
-// firstRead covers the header of up to ten Curve25519 recipients.
-const firstRead = 1280
+const (
+	// firstRead covers the header of up to ten Curve25519 recipients.
+	firstRead = 1280
+	maxRead   = 1 << 20
+)
 
 // ReadHeader parses the start of the message of the given size in src. It
 // returns ErrForeign for another writer's message, and ErrCorrupt for one that
@@ -131,7 +134,7 @@ func ReadHeader(src io.ReaderAt, size int64) (Header, error) {
 	// peek returns up to n bytes from pos: fewer only at the message's end.
 	peek := func(pos, n int) ([]byte, error) {
 		if have := len(buf); pos+n > have && int64(have) < size {
-			grown := make([]byte, min(size, int64(max(firstRead, pos+n, 4*have))))
+			grown := make([]byte, min(size, int64(max(pos+n, have+min(4*have, maxRead)))))
 			copy(grown, buf)
 			if err := ReadFull(src, grown[have:], int64(have)); err != nil {
 				return nil, err

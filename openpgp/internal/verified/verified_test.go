@@ -1,0 +1,238 @@
+package verified
+
+import (
+	"bytes"
+	"crypto"
+	"errors"
+	"io/fs"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"go.uber.org/goleak"
+
+	"pgpfs/openpgp/internal/checkpoint"
+	"pgpfs/openpgp/internal/fault"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+const mib = 1 << 20
+
+// tile repeats through every source. Its odd length makes all segments differ.
+var tile = sync.OnceValue(func() []byte {
+	b := make([]byte, 300_007)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(b)
+	return b
+})
+
+func fill(p []byte, off int64) {
+	for len(p) > 0 {
+		n := copy(p, tile()[off%int64(len(tile())):])
+		p, off = p[n:], off+int64(n)
+	}
+}
+
+// source is content of any length, with at most one wrong byte.
+type source struct {
+	wrong atomic.Int64 // its offset, or 0
+	read  atomic.Int64
+}
+
+func (s *source) ReadContent(p []byte, off int64) error {
+	fill(p, off)
+	if at := s.wrong.Load(); at != 0 && at >= off && at < off+int64(len(p)) {
+		p[at-off] ^= 1
+	}
+	s.read.Add(int64(len(p)))
+	return nil
+}
+
+// tableFrom returns a table that is right for the segments from first on. The
+// state before them is arbitrary, which makes huge content cheap to test.
+func tableFrom(hash crypto.Hash, salt []byte, size int64, first int) *checkpoint.Table {
+	table := checkpoint.NewTable(hash, salt, size, make([]byte, checkpoint.Room(hash, len(salt), size)))
+	h, buf := table.NewHasher(), make([]byte, mib)
+	off, _ := table.Bounds(first)
+	h.Resume(table.Before(first), off)
+	for i := first; i < table.Len(); i++ {
+		for _, end := table.Bounds(i); off < end; {
+			b := buf[:min(mib, end-off)]
+			fill(b, off)
+			h.Write(b)
+			off += int64(len(b))
+		}
+		copy(table.After(i), h.State())
+	}
+	return table
+}
+
+func open(t *testing.T, table *checkpoint.Table) (*Reader, *source) {
+	src := new(source)
+	r := NewReader(src, table)
+	t.Cleanup(r.Close)
+	return r, src
+}
+
+func mustRead(t *testing.T, r *Reader, off int64, n int) {
+	t.Helper()
+	n = int(min(int64(n), r.table.Size-off))
+	got, want := make([]byte, n), make([]byte, n)
+	fill(want, off)
+	if _, err := r.ReadAt(got, off); err != nil || !bytes.Equal(got, want) {
+		t.Errorf("wrong %d bytes at %d (%v)", n, off, err)
+	}
+}
+
+// forShapes runs f on each kind of proof. The table is right from offset start.
+func forShapes(t *testing.T, f func(t *testing.T, table *checkpoint.Table, start int64)) {
+	for name, c := range map[string]struct {
+		hash    crypto.Hash
+		saltLen int
+		size    int64
+		first   int
+	}{
+		"one segment":  {crypto.SHA256, 0, 100_001, 0},
+		"states":       {crypto.SHA256, 0, 5*mib + 63, 0},
+		"salted":       {crypto.SHA256, 16, 3*mib + 47, 0},
+		"sha-512":      {crypto.SHA512, 32, 2*mib + 95, 0},
+		"beyond 4 GiB": {crypto.SHA256, 16, 4<<30 + 100_001, 127},
+	} {
+		table := tableFrom(c.hash, tile()[:c.saltLen], c.size, c.first)
+		t.Run(name, func(t *testing.T) { f(t, table, int64(c.first)*table.Segment) })
+	}
+}
+
+func TestConcurrentReads(t *testing.T) {
+	forShapes(t, func(t *testing.T, table *checkpoint.Table, start int64) {
+		r, _ := open(t, table)
+		var readers sync.WaitGroup
+		for seed := range uint64(4) {
+			readers.Go(func() {
+				rng := rand.New(rand.NewPCG(seed, 0))
+				for range 60 {
+					mustRead(t, r, start+rng.Int64N(table.Size-start), 1+rng.IntN(1<<rng.IntN(19)))
+				}
+				for off := max(start, table.Size-3*mib); off < table.Size; off += blockSize {
+					mustRead(t, r, off, blockSize)
+				}
+			})
+		}
+		readers.Wait()
+	})
+}
+
+func TestWrongByteIsNeverServed(t *testing.T) {
+	forShapes(t, func(t *testing.T, table *checkpoint.Table, start int64) {
+		r, src := open(t, table)
+		refused := func(when string, at int64) {
+			src.wrong.Store(at)
+			p := []byte{0}
+			if n, err := r.ReadAt(p, at); !errors.Is(err, fault.ErrCorrupt) || n != 0 || p[0] != 0 {
+				t.Errorf("read of wrong byte %d %s = %d, %v", at, when, n, err)
+			}
+			src.wrong.Store(0)
+		}
+		refused("before a pass", table.Size-1)
+		for _, at := range []int64{start + 1, start + minPiece - 1, start + minPiece, table.Size - 1} {
+			mustRead(t, r, at, 1)
+			dropAllPlaintext()
+			refused("after a pass", at)
+			mustRead(t, r, at, 1)
+		}
+	})
+}
+
+func dropAllPlaintext() {
+	cache.mu.Lock()
+	defer cache.mu.Unlock()
+	for cache.plaintexts.Len() > 0 {
+		cache.dropPlaintext(cache.plaintexts.Front().Value.(*plaintext))
+	}
+}
+
+func TestSequentialReadingReadsAheadAndOnce(t *testing.T) {
+	table := tableFrom(crypto.SHA256, nil, 40*mib, 0)
+	r, src := open(t, table)
+	for off := int64(0); off < table.Size; off += 2 * blockSize {
+		mustRead(t, r, off+blockSize, blockSize) // out of order, as from the kernel
+		mustRead(t, r, off, blockSize)
+		if off == 4*mib {
+			if r.busy.Wait(); src.read.Load() < 8*mib {
+				t.Errorf("only %d bytes are read ahead", src.read.Load()-off)
+			}
+		}
+	}
+	if n := src.read.Load(); n != table.Size || cache.plaintexts.Len() != 0 {
+		t.Errorf("read %d bytes of %d, and kept %d segments", n, table.Size, cache.plaintexts.Len())
+	}
+}
+
+func TestReadersShareOneBudget(t *testing.T) {
+	table := tableFrom(crypto.SHA256, nil, mib, 0)
+	var readers []*Reader
+	for range 2 * plaintextBudget / mib {
+		r, _ := open(t, table)
+		mustRead(t, r, 0, 1)
+		readers = append(readers, r)
+	}
+	if n := cache.plaintexts.Len(); n != plaintextBudget/mib {
+		t.Errorf("%d segments are cached", n)
+	}
+	for _, r := range readers {
+		mustRead(t, r, 12345, 50_000)
+		r.Close()
+		if _, err := r.ReadAt([]byte{0}, 0); !errors.Is(err, fs.ErrClosed) {
+			t.Errorf("read after Close = %v", err)
+		}
+	}
+	all := cache.reserve(plaintextBudget)
+	if all == nil || cache.proofBytes != 0 {
+		t.Fatal("closed readers still hold memory")
+	}
+	defer all.release()
+	r, _ := open(t, table)
+	mustRead(t, r, 1, mib) // with no room for plaintext
+}
+
+func TestProofsAreBounded(t *testing.T) {
+	r, src := open(t, tableFrom(crypto.SHA256, nil, mib, 0))
+	mustRead(t, r, 0, 1)
+	dropAllPlaintext()
+	var hog segment
+	cache.store(&hog, nil, make([]byte, proofBudget))
+	defer cache.forget(&hog)
+	mustRead(t, r, 0, 1)
+	if src.read.Load() != 2*mib || hog.proofs != nil {
+		t.Error("the oldest proofs were not dropped")
+	}
+}
+
+func TestCloseDuringReads(t *testing.T) {
+	table := tableFrom(crypto.SHA256, nil, 16*mib, 0)
+	r, _ := open(t, table)
+	started, done := make(chan struct{}), make(chan error)
+	go func() {
+		p := make([]byte, blockSize)
+		for off := int64(0); ; off += blockSize {
+			if off == 2*mib {
+				close(started)
+			}
+			if _, err := r.ReadAt(p, off%table.Size); err != nil {
+				done <- err
+				return
+			}
+		}
+	}()
+	<-started
+	r.Close()
+	if err := <-done; !errors.Is(err, fs.ErrClosed) {
+		t.Errorf("read during Close = %v", err)
+	}
+	if all := cache.reserve(plaintextBudget); all == nil {
+		t.Error("buffers were lost")
+	} else {
+		all.release()
+	}
+}
