@@ -46,6 +46,27 @@ func TestFramings(t *testing.T) {
 	}
 }
 
+// Decompressors return their last bytes together with io.EOF.
+type eagerEOF struct{ *bytes.Reader }
+
+func (r eagerEOF) Read(p []byte) (int, error) {
+	n, _ := r.Reader.Read(p)
+	if r.Len() == 0 {
+		return n, io.EOF
+	}
+	return n, nil
+}
+
+func TestEndThatComesWithTheLastBytes(t *testing.T) {
+	r := NewReader(eagerEOF{bytes.NewReader(Frame(Literal, make([]byte, 20_000)))})
+	if _, err := r.Next(); err != nil {
+		t.Fatal(err)
+	}
+	if n, err := Fill(r, make([]byte, 30_000)); n != 20_000 || err != nil {
+		t.Errorf("got %d, %v", n, err)
+	}
+}
+
 func TestWrittenPacketsReadElsewhere(t *testing.T) {
 	for _, size := range []int{0, 191, 192, 8383, 8384, partSize - 1, partSize, partSize + 1, 3 * partSize} {
 		body := bytes.Repeat([]byte("0123456"), size)[:size]

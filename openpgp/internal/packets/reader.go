@@ -105,11 +105,16 @@ func (r *Reader) Read(p []byte) (int, error) {
 	}
 	n, err := r.in.Read(p[:min(int64(len(p)), r.left)])
 	r.left -= int64(n)
-	if r.toEOF && errors.Is(err, io.EOF) {
+	switch {
+	case !errors.Is(err, io.EOF):
+		return n, err
+	case n > 0: // the end came with the last bytes, and will come again
+		return n, nil
+	case r.toEOF:
 		r.left, r.toEOF = 0, false
-		return n, io.EOF
+		return 0, io.EOF
 	}
-	return n, cutShort(err)
+	return 0, cutShort(err)
 }
 
 // Body returns the body of the current packet, or nil if it is longer than limit.
