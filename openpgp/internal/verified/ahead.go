@@ -17,12 +17,9 @@ const (
 	nearby = 1 << 20
 	// minRun is how much a stream reads before segments are verified ahead of it.
 	minRun = 384 << 10
-	// minJumps is how many reads in a row must start a new stream for access
-	// to count as scattered, and minMisses how many scattered reads must wait
-	// for a pass before workers verify the rest of the file.
-	minJumps, minMisses = 3, 4
-	// sweepPerMiss bounds the work done on a guess by the work that was asked for.
-	sweepPerMiss = 2
+	// minJumps is how many reads must start a new stream, with no sequential
+	// read between them, for access to count as scattered.
+	minJumps = 3
 
 	maxWorkers     = 4
 	readAheadBytes = 8 << 20
@@ -33,8 +30,8 @@ type pattern struct {
 	streams [4]stream
 	oldest  int // the stream to replace next
 	jumps   int
-	misses  int
-	swept   int // segments below this have been offered to the workers
+	misses  int // scattered reads that had to wait for a pass
+	swept   int // the sweep has passed the segments below this
 }
 
 // stream is a run of reads that follow each other.
@@ -47,6 +44,7 @@ type stream struct {
 type task struct {
 	index int
 	keep  bool
+	sweep bool // take other unknown segments along
 }
 
 // observe classifies a read and sets workers going ahead of it.
@@ -97,23 +95,6 @@ func (r *Reader) readAhead(s *stream) {
 	}
 }
 
-// missed notes that a scattered read has to wait for a pass. If that keeps
-// happening, the other cores verify segments before they are asked for. It
-// needs cache.mu.
-func (r *Reader) missed() {
-	p := &r.pattern
-	p.misses++
-	spare := runtime.GOMAXPROCS(0) - 1
-	if p.misses < minMisses || spare == 0 {
-		return
-	}
-	for ; len(r.queue) < sweepPerMiss && p.swept < len(r.segments); p.swept++ {
-		if t := (task{index: p.swept}); r.wanted(t) {
-			r.enqueue(t, spare)
-		}
-	}
-}
-
 func (r *Reader) wanted(t task) bool {
 	s := &r.segments[t.index]
 	return s.pass == nil && s.plain == nil && (t.keep || s.proofs == nil)
@@ -143,9 +124,9 @@ func (r *Reader) work() {
 		t := r.queue[0]
 		r.queue = r.queue[1:]
 		if r.wanted(t) {
-			p := r.begin(t.index, t.keep)
+			passes := r.claim(t)
 			cache.mu.Unlock()
-			r.run(p, true)
+			r.run(passes, true)
 			cache.mu.Lock()
 		}
 	}

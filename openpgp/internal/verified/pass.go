@@ -21,7 +21,17 @@ type pass struct {
 	err    error
 }
 
-// begin claims segment i for a pass that the caller must run. It needs cache.mu.
+// claim begins the passes for t, which the caller must run. It needs cache.mu.
+func (r *Reader) claim(t task) []*pass {
+	passes := []*pass{r.begin(t.index, t.keep)}
+	if t.sweep {
+		for _, i := range r.companions(t.index) {
+			passes = append(passes, r.begin(i, false))
+		}
+	}
+	return passes
+}
+
 func (r *Reader) begin(i int, keep bool) *pass {
 	p := &pass{index: i, done: make(chan struct{})}
 	if keep && cacheable(r.table) {
@@ -32,12 +42,10 @@ func (r *Reader) begin(i int, keep bool) *pass {
 	return p
 }
 
-// run does the pass and publishes its result. A failure is not remembered: the
-// storage may mend.
-func (r *Reader) run(p *pass, background bool) {
-	start, end := r.table.Bounds(p.index)
-	p.proofs = make([]byte, 0, r.prover.listLen(end-start))
-	p.err = r.hashSegment(p.index, p.plain, &p.proofs, func() error {
+// run does the passes from one claim and publishes their results. A failure is
+// not remembered: the storage may mend.
+func (r *Reader) run(passes []*pass, background bool) {
+	proceed := func() error {
 		if background {
 			runtime.Gosched() // or a waiting request would sit out a whole time slice
 		}
@@ -45,8 +53,20 @@ func (r *Reader) run(p *pass, background bool) {
 			return fs.ErrClosed
 		}
 		return nil
-	})
-	r.finish(p)
+	}
+	for _, p := range passes {
+		start, end := r.table.Bounds(p.index)
+		p.proofs = make([]byte, 0, r.prover.listLen(end-start))
+	}
+	if len(passes) == 1 {
+		p := passes[0]
+		p.err = r.hashSegment(p.index, p.plain, &p.proofs, proceed)
+	} else if len(passes) > 1 {
+		r.hashTogether(passes, proceed)
+	}
+	for _, p := range passes {
+		r.finish(p)
+	}
 }
 
 func (r *Reader) finish(p *pass) {

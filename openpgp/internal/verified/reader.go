@@ -5,9 +5,9 @@
 // one checkpoint to the next. The pass leaves a proof for each small piece, so
 // that later reads check only the pieces they need, and notice storage that
 // has changed. For sequential reading it also leaves the plaintext, so that no
-// byte is hashed twice. Workers run passes ahead of the reads. Proofs and
-// plaintext live in one bounded cache for the whole process, and a read can
-// always do without them.
+// byte is hashed twice. Workers run passes ahead of sequential reads, and
+// sweep the file under scattered ones. Proofs and plaintext live in one bounded
+// cache for the whole process, and a read can always do without them.
 package verified
 
 import (
@@ -45,6 +45,7 @@ type segment struct {
 	plain  *plaintext
 	proofs *proofs
 	pass   *pass // under way
+	swept  bool  // once taken along by a sweep, so never again on a guess
 }
 
 // NewReader returns a reader of src, which must match table.
@@ -94,17 +95,16 @@ func (r *Reader) readSegment(i int, p []byte, off int64, how access) error {
 			cache.mu.Unlock()
 			return r.readPieces(i, proven, p, off)
 		}
-		current, mine := s.pass, s.pass == nil
-		if mine {
-			current = r.begin(i, how != scattered)
+		var mine []*pass
+		if s.pass == nil {
+			mine = r.claim(task{index: i, keep: how != scattered, sweep: how == scattered && r.sweeping()})
 		}
 		if how == scattered {
 			r.missed()
 		}
+		current := s.pass
 		cache.mu.Unlock()
-		if mine {
-			r.run(current, false)
-		}
+		r.run(mine, false)
 		<-current.done
 		if current.err != nil {
 			return current.err

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io/fs"
 	"math/rand/v2"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -234,5 +235,51 @@ func TestCloseDuringReads(t *testing.T) {
 		t.Error("buffers were lost")
 	} else {
 		all.release()
+	}
+}
+
+// Scattered reads start a sweep, which must find the one wrong segment and no other.
+func TestSweep(t *testing.T) {
+	for name, c := range map[string]struct {
+		saltLen int
+		size    int64
+		first   int
+	}{
+		"states": {0, 40*mib + 5, 0},
+		"salted": {16, 40 * mib, 0},
+		"tags":   {16, 1<<30 + 8*mib + 5, 115},
+	} {
+		t.Run(name, func(t *testing.T) {
+			table := tableFrom(crypto.SHA256, tile()[:c.saltLen], c.size, c.first)
+			r, src := open(t, table)
+			for i := range c.first {
+				r.segments[i].swept = true
+			}
+			r.pattern.swept, r.pattern.jumps, r.pattern.misses = c.first, minJumps, minMisses
+			bad := table.Len() - 4
+			_, end := table.Bounds(bad)
+			src.wrong.Store(end - 1) // among the bytes that a salt keeps out of the last block
+			mustRead(t, r, int64(c.first+1)*table.Segment, 1)
+			r.busy.Wait()
+			if runtime.GOMAXPROCS(0) > 1 && src.read.Load() < 2*table.Segment {
+				t.Errorf("only %d bytes were swept", src.read.Load())
+			}
+			for i := c.first; i < table.Len(); i++ {
+				start, end := table.Bounds(i)
+				if i != bad {
+					mustRead(t, r, start, int(min(3*laneWindow, end-start)))
+					mustRead(t, r, end-1, 1)
+				} else if _, err := r.ReadAt([]byte{0}, start); !errors.Is(err, fault.ErrCorrupt) {
+					t.Errorf("read of the wrong segment = %v", err)
+				}
+			}
+		})
+	}
+}
+
+func TestPieceFitsLane(t *testing.T) {
+	table := checkpoint.NewTable(crypto.SHA256, nil, 256*maxSweptSegment, nil)
+	if piece := newProver(table).piece; table.Segment != maxSweptSegment || laneWindow%piece != 0 {
+		t.Fatalf("segments of %d have pieces of %d", table.Segment, piece)
 	}
 }
