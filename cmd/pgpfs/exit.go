@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"pgpfs/fs"
 	"pgpfs/keys"
 	"pgpfs/openpgp"
 )
@@ -67,7 +68,7 @@ var exitCodes = []struct {
 	{exitUnsupported, "a message uses an unsupported feature or exceeds a limit", []error{openpgp.ErrUnsupported, openpgp.ErrLimit}},
 	{exitMountPoint, "the mount point cannot be used, or is not mounted", nil},
 	{exitNoFUSE, "FUSE is missing or does not permit the mount", nil},
-	{exitBusy, "the mount is in use", nil},
+	{exitBusy, "the mount is in use", []error{fs.ErrBusy}},
 	{exitNotStored, "some changes could not be stored", nil},
 	{exitProblems, "the command ran to its end and listed problems", nil},
 	{exitInterrupted, "interrupted", []error{errInterrupted, context.Canceled}},

@@ -1,8 +1,8 @@
 // Pgpfs mounts a folder of OpenPGP messages as a filesystem, and manages the
 // keys and members of such folders. Run "pgpfs help" for the commands.
 //
-// This is the only package that prints, prompts or exits. Each command lives
-// in the file named after it; exit.go maps errors to exit codes.
+// This is the only package that prints, prompts or exits. A mount goes from
+// mount.go through daemon.go to serve.go; exit.go maps errors to exit codes.
 package main
 
 import (
@@ -32,8 +32,23 @@ func (a *app) run(argv []string) exitCode {
 	if err := forbidCoreDumps(); err != nil {
 		return a.report(fmt.Errorf("cannot disable core dumps: %w", err))
 	}
+	args := argv[1:]
+	if isMountHelper(argv) {
+		call, err := parseHelperCall(args)
+		if err != nil || call.fake {
+			return a.report(err)
+		}
+		if err := call.enter(); err != nil {
+			return a.report(err)
+		}
+		args = call.args
+	}
+	return a.report(a.execute(args))
+}
+
+func (a *app) execute(args []string) error {
 	root := newRootCommand(a)
-	root.SetArgs(argv[1:])
+	root.SetArgs(args)
 
 	// Whatever cobra refuses before it runs a command is a usage error.
 	started := false
@@ -49,7 +64,7 @@ func (a *app) run(argv []string) exitCode {
 	if err != nil && !started {
 		err = usagef("%w\nusage: %s\nrun '%s --help' for more", err, cmd.UseLine(), cmd.CommandPath())
 	}
-	return a.report(err)
+	return err
 }
 
 // interruptible returns a context that the first SIGINT or SIGTERM cancels. A
