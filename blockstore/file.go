@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"time"
 
+	"pgpfs/blockstore/internal/backing"
 	"pgpfs/blockstore/internal/overlay"
 	"pgpfs/openpgp"
 )
@@ -321,26 +322,29 @@ func (f *file) retrying(op func() error) error {
 	return op()
 }
 
-// reconcile reports whether the stored entry at s still has the content that
-// the file was opened with, and if so takes note of it. It needs f.mu and
+// reconcile takes note of the stored entry at s, or fails with errChanged if it
+// no longer has the content that the file was opened with. It needs f.mu and
 // Vault.namespace.
-func (f *file) reconcile(s spot) bool {
+func (f *file) reconcile(s spot) error {
 	if f.stored == nil {
-		return false
+		return errChanged
 	}
 	m, err := f.v.openMessage(s.in, s.stored)
+	if backing.Missing(err) {
+		return errChanged
+	}
 	if err != nil {
-		return false
+		return err
 	}
 	seen := m.sighting()
 	if m.sameMessage(f.stored) { // only its name, mode or times changed
 		m.close()
 	} else if !f.switchTo(m) {
 		m.close()
-		return false
+		return errChanged
 	}
 	f.v.tree.locked(func() { f.v.tree.updateLocked(f.node, seen) })
-	return true
+	return nil
 }
 
 // switchTo makes m the stored version if it is a re-encryption of the present one.

@@ -191,7 +191,7 @@ func (f *file) isCurrent() bool {
 		return !backing.Missing(err)
 	}
 	defer s.in.Close()
-	if s.info.Stamp == stamp || f.reconcile(s) {
+	if s.info.Stamp == stamp || !errors.Is(f.reconcile(s), errChanged) {
 		return true
 	}
 	v.tree.locked(func() { v.tree.displaceEverywhereLocked(n) })

@@ -13,9 +13,9 @@ type replacement struct {
 	node *node
 	next *version
 	sync bool // next must be on the disk before it has the name
-	// stillThere reports whether the stored entry is the version that next
-	// follows. It is asked under the namespace lock, if there is any doubt.
-	stillThere  func(spot) bool
+	// stillThere fails with errChanged unless the stored entry is the version
+	// that next follows. It is asked under the namespace lock, if there is any doubt.
+	stillThere  func(spot) error
 	alwaysAsk   bool
 	anyAudience bool     // next is meant for another membership than today's
 	ownBase     workFile // the link that the file's own journal holds, if any
@@ -74,8 +74,10 @@ func (v *Vault) swap(r replacement, applied backing.Meta) (*backing.File, error)
 		return nil, err
 	}
 	defer s.in.Close()
-	if (r.alwaysAsk || s.info.Stamp != stamp) && !r.stillThere(s) {
-		return nil, errChanged
+	if r.alwaysAsk || s.info.Stamp != stamp {
+		if err := r.stillThere(s); err != nil {
+			return nil, err
+		}
 	}
 	var meta backing.Meta
 	t.locked(func() {
@@ -176,8 +178,8 @@ func (v *Vault) overwrite(target *backing.File, r replacement) error {
 		return err
 	}
 	// Another process may have overwritten it while we waited for the lock.
-	if !v.isStillThere(r) {
-		return errChanged
+	if err := v.askAgain(r); err != nil {
+		return err
 	}
 	if err := errors.Join(v.detachBases(old, r.ownBase), target.Reserve(r.next.info.Size), r.next.file.Sync()); err != nil {
 		return err
@@ -203,12 +205,15 @@ func (v *Vault) overwrite(target *backing.File, r replacement) error {
 	return nil
 }
 
-func (v *Vault) isStillThere(r replacement) bool {
+func (v *Vault) askAgain(r replacement) error {
 	v.namespace.RLock()
 	defer v.namespace.RUnlock()
 	s, err := v.locate(r.node)
-	if err != nil { // the name is gone, but the others remain
-		return true
+	if backing.Missing(err) { // the name is gone, but the others remain
+		return nil
+	}
+	if err != nil {
+		return err
 	}
 	defer s.in.Close()
 	return r.stillThere(s)

@@ -113,8 +113,8 @@ func (f *file) keepBase(work *backing.Dir, base workFile) error {
 			return false, err
 		}
 		defer s.in.Close()
-		if !f.reconcile(s) {
-			return false, errChanged
+		if err := f.reconcile(s); err != nil {
+			return false, err
 		}
 		return s.in.Link(s.stored, work, base.name()) == nil, nil
 	}()

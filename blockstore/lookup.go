@@ -220,7 +220,7 @@ func (v *Vault) revalidate(n *node, s spot) bool {
 		}
 		defer f.mu.Unlock()
 		if f.state != closed {
-			return f.reconcile(s)
+			return !errors.Is(f.reconcile(s), errChanged)
 		}
 	}
 	seen := v.sight(s)

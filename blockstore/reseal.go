@@ -167,10 +167,13 @@ func (v *Vault) replaceVersion(n *node, old, next *version, anyAudience bool) er
 	}
 	return v.install(replacement{
 		node: n, next: next, sync: true, alwaysAsk: true, anyAudience: anyAudience,
-		stillThere: func(s spot) bool {
+		stillThere: func(s spot) error {
 			current, err := v.openMessage(s.in, s.stored)
 			defer current.close()
-			return err == nil && current.sameMessage(old)
+			if err == nil && !current.sameMessage(old) {
+				return errChanged
+			}
+			return err
 		},
 	})
 }

@@ -42,9 +42,6 @@ func (p *Pool) New(base io.ReaderAt, size int64) *Overlay {
 // Size is the length of the content.
 func (o *Overlay) Size() int64 { return o.size }
 
-// BaseLen is how much of the base has not been truncated away.
-func (o *Overlay) BaseLen() int64 { return o.baseLen }
-
 // ReadAt implements io.ReaderAt.
 func (o *Overlay) ReadAt(p []byte, off int64) (int, error) {
 	var atEnd error

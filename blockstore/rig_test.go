@@ -1,0 +1,108 @@
+package blockstore
+
+import (
+	"bytes"
+	"math/rand/v2"
+	"os"
+	"path"
+	"testing"
+
+	"go.uber.org/goleak"
+
+	"pgpfs/keys"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// memoryDir is a folder on tmpfs, where syncs are free and inode numbers are not reused.
+func memoryDir(t testing.TB) string {
+	t.Helper()
+	dir, err := os.MkdirTemp("/dev/shm", "pgpfs-test-") //nolint:usetesting // see above
+	must(t, err)
+	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	return dir
+}
+
+// A rig is a user with a key and a vault.
+type rig struct {
+	t    testing.TB
+	home *keys.Home
+	dir  string
+}
+
+func newRig(t testing.TB, o keys.CreateOptions) *rig {
+	t.Helper()
+	root := memoryDir(t)
+	r := &rig{t, keys.OpenHomeAt(root + "/home"), root + "/vault"}
+	_, err := r.home.Generate(keys.GenerateOptions{UserID: "A <a@example.org>", NoPassphrase: true})
+	must(t, err)
+	_, err = r.home.Create(t.Context(), r.dir, o)
+	must(t, err)
+	return r
+}
+
+func (r *rig) tryOpen(o Options) (*Vault, error) {
+	access, err := r.home.Open(r.t.Context(), r.dir, keys.OpenOptions{})
+	must(r.t, err)
+	return Open(access, o)
+}
+
+func (r *rig) open(o Options) *Vault {
+	r.t.Helper()
+	v, err := r.tryOpen(o)
+	must(r.t, err)
+	return v
+}
+
+func noise(seed byte, n int) []byte {
+	data := make([]byte, n)
+	_, _ = rand.NewChaCha8([32]byte{seed}).Read(data)
+	return data
+}
+
+// openPath opens a file, creating it and its directories with os.O_CREATE.
+func openPath(v *Vault, at string, flags int) (*Handle, error) {
+	if flags&os.O_CREATE != 0 {
+		dir, name := path.Split(at)
+		parent, err := v.makeDirs(dir)
+		if err != nil {
+			return nil, err
+		}
+		h, _, err := v.Create(parent.id, name, 0o644, processOwner())
+		return h, err
+	}
+	n, err := v.resolve(at)
+	if err != nil {
+		return nil, err
+	}
+	return v.OpenFile(v.ctx, n.id, flags)
+}
+
+// put writes a file as cp does.
+func put(v *Vault, at string, flags int, data []byte) error {
+	h, err := openPath(v, at, flags|os.O_WRONLY)
+	if err != nil {
+		return err
+	}
+	defer h.Close() //nolint:errcheck // Flush reports
+	for off := 0; off < len(data) && err == nil; off += 128 << 10 {
+		_, err = h.WriteAt(data[off:min(len(data), off+128<<10)], int64(off))
+	}
+	if flushErr := h.Flush(nil); err == nil {
+		err = flushErr
+	}
+	return err
+}
+
+func get(v *Vault, at string) ([]byte, error) {
+	var content bytes.Buffer
+	err := v.Cat(v.ctx, at, &content)
+	return content.Bytes(), err
+}
