@@ -1,11 +1,13 @@
 package main
 
 import (
+	"context"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"pgpfs/cmd/pgpfs/internal/mounts"
+	"pgpfs/keys"
 )
 
 func init() { register(newMountCommand) }
@@ -14,7 +16,7 @@ func init() { register(newMountCommand) }
 type mountOptions struct {
 	vault, dir                          string
 	readOnly, allowUnsigned, allowOther bool
-	noExec, quiet                       bool
+	noExec, foreground, quiet           bool
 	idle                                time.Duration
 }
 
@@ -47,7 +49,7 @@ SIGINT or an unmount then stores everything and ends it.
 	flags.BoolVar(&setup.noPassphrase, "no-passphrase", false, "with --init: leave a new key unprotected")
 	flags.BoolVar(&setup.hideNames, "hide-names", false, "with --init: encrypt the names in a new vault")
 	flags.StringVar(&setup.userID, "user-id", "", "with --init: the `NAME` on a new key, as 'Name <mail>' (default: your login)")
-	foreground := flags.Bool("foreground", false, "stay attached and log to stderr")
+	flags.BoolVar(&o.foreground, "foreground", false, "stay attached and log to stderr")
 	flags.BoolVar(&o.readOnly, "read-only", false, "refuse all changes")
 	flags.BoolVar(&o.allowUnsigned, "allow-unsigned", false, allowUnsignedUsage)
 	flags.BoolVar(&o.allowOther, "allow-other", false, "let other users in, as far as file modes allow")
@@ -75,27 +77,39 @@ SIGINT or an unmount then stores everything and ends it.
 		if *daemon {
 			return a.serveAsDaemon(cmd.Context(), o)
 		}
-		if err := checkMountPoint(o, setup.enabled); err != nil {
-			return err
-		}
-		if err := checkFUSE(o.allowOther); err != nil {
-			return err
-		}
-		passphrase := pass.source()
-		if setup.enabled {
-			if passphrase, err = a.setUp(cmd.Context(), o, setup, passphrase); err != nil {
-				return err
-			}
-		}
-		if *foreground {
-			return a.serveInForeground(cmd.Context(), o, passphrase)
-		}
-		return a.startDaemon(o, passphrase)
+		return a.mount(cmd.Context(), o, setup, pass.source())
 	}
 	return cmd
 }
 
-// args is the command line that gives these options.
+func (a *app) mount(ctx context.Context, o mountOptions, setup setupOptions, pass keys.Passphrase) (err error) {
+	if err := checkMountPoint(o, setup.enabled); err != nil {
+		return err
+	}
+	if err := checkFUSE(o.allowOther); err != nil {
+		return err
+	}
+	if setup.enabled {
+		if pass, err = a.setUp(ctx, o, setup, pass); err != nil {
+			return err
+		}
+		undo, failure := makeMountPoint(o.dir)
+		defer func() {
+			if err != nil {
+				undo()
+			}
+		}()
+		if failure != nil {
+			return failf(exitMountPoint, "cannot make the mount point: %w", failure)
+		}
+	}
+	if o.foreground {
+		return a.serveInForeground(ctx, o, pass)
+	}
+	return a.startDaemon(o, pass)
+}
+
+// args is the command line of a daemon with these options.
 func (o mountOptions) args() []string {
 	args := []string{"mount", o.vault, o.dir}
 	for flag, set := range map[string]bool{

@@ -7,8 +7,10 @@ import (
 	"fmt"
 	"os"
 	"os/user"
+	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"unicode"
 
 	"pgpfs/keys"
@@ -20,8 +22,8 @@ type setupOptions struct {
 	userID                           string
 }
 
-// setUp makes what --init promises. The passphrase that it returns does not
-// ask again for one that was just typed.
+// setUp makes the key and the vault, if they are missing. The passphrase that it
+// returns does not ask again for one that was just typed.
 func (a *app) setUp(ctx context.Context, o mountOptions, setup setupOptions, pass keys.Passphrase) (keys.Passphrase, error) {
 	home, err := keys.OpenHome()
 	if err != nil {
@@ -35,10 +37,23 @@ func (a *app) setUp(ctx context.Context, o mountOptions, setup setupOptions, pas
 			err = failf(exitVaultExists, "%s is already a vault with visible names\nleave out --hide-names, or name a new vault", o.vault)
 		}
 	}
-	if err != nil {
-		return pass, err
+	return typed.replay(), err
+}
+
+// makeMountPoint also returns a function that removes the directories it made.
+func makeMountPoint(dir string) (undo func(), err error) {
+	var missing []string
+	for d := dir; ; d = filepath.Dir(d) {
+		if _, err := os.Lstat(d); !errors.Is(err, os.ErrNotExist) {
+			break
+		}
+		missing = append(missing, d)
 	}
-	return typed.replay(), os.MkdirAll(o.dir, 0o700)
+	return func() {
+		for _, d := range missing {
+			_ = syscall.Rmdir(d) // whatever has come into use stays
+		}
+	}, os.MkdirAll(dir, 0o700)
 }
 
 // makeVault generates a key only when the lack of one is all that is wrong.

@@ -103,7 +103,7 @@ func (f *vaultFlags) with(ctx context.Context, arg string, mode accessMode, use 
 // this machine that leads into a mount of the vault, or to a stored file.
 func (v openVault) locate(ctx context.Context, arg string) string {
 	literal := filepath.Clean("./" + arg)
-	parent, name := filepath.Split(strings.TrimRight(arg, "/"))
+	parent, name := filepath.Split(arg)
 	parent, err := mounts.Resolve(parent)
 	if err != nil {
 		return literal
@@ -112,8 +112,8 @@ func (v openVault) locate(ctx context.Context, arg string) string {
 	if !ok || local == literal {
 		return literal
 	}
-	// With these, the user can only mean a path on this machine.
-	if filepath.IsAbs(arg) || !filepath.IsLocal(literal) || literal == "." {
+	// Who starts with /, ./ or ../ and arrives in the vault means that place.
+	if first, _, _ := strings.Cut(arg, "/"); first == "" || first == "." || first == ".." {
 		return local
 	}
 	if _, err := v.Describe(ctx, literal); errors.Is(err, os.ErrNotExist) {
