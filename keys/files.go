@@ -13,17 +13,14 @@ import (
 	"pgpfs/keys/internal/cert"
 )
 
-// writeFileDurably replaces path so that a crash leaves the old or the new
-// content, and returns once the new one is on disk.
-func writeFileDurably(path string, data []byte, perm fs.FileMode) error {
+// writeFileDurably replaces path, with mode 0600, so that a crash leaves the old
+// or the new content. It returns once the new one is on disk.
+func writeFileDurably(path string, data []byte) error {
 	f, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*")
 	if err != nil {
 		return err
 	}
 	_, err = f.Write(data)
-	if err == nil && perm != 0o600 {
-		err = f.Chmod(perm)
-	}
 	if err = cmp.Or(err, f.Sync(), f.Close()); err == nil {
 		err = os.Rename(f.Name(), path)
 	}

@@ -173,7 +173,7 @@ func (h *Home) updateKey(fingerprint string, change func(old *cert.Cert) (*cert.
 	if _, err := cert.ParseOne(data); err != nil {
 		return nil, nil, err
 	}
-	if err := writeFileDurably(h.keyPath(fingerprint), data, 0o600); err != nil {
+	if err := writeFileDurably(h.keyPath(fingerprint), data); err != nil {
 		return nil, nil, fmt.Errorf("cannot write the keyring: %w", err)
 	}
 	return old, now, nil

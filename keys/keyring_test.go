@@ -105,7 +105,7 @@ func TestPasswd(t *testing.T) {
 	if !sure(r.Own("")).Protected {
 		t.Fatal("the key has no passphrase")
 	}
-	if r.add(plain).Changed || !sure(r.Own("")).Protected {
+	if got := r.add(plain); got.Changed || !got.KeptSecret || !got.Protected {
 		t.Error("importing an old copy removed the passphrase")
 	}
 	_, err := r.Passwd("", Passphrase{}, nil)
@@ -131,7 +131,7 @@ func TestImportLosesNothing(t *testing.T) {
 			})
 		}
 		sure(0, imports.Wait())
-		if got := r.add(u.Bytes()); got.Changed || !got.Secret || !got.Revoked || !got.Expires.IsZero() {
+		if got := r.add(u.Bytes()); got.Changed || got.KeptSecret || !got.Secret || !got.Revoked || !got.Expires.IsZero() {
 			t.Fatalf("the keyring has %+v", got)
 		}
 	}

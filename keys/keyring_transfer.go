@@ -14,6 +14,9 @@ type Imported struct {
 	Key
 	New     bool // the keyring did not have it
 	Changed bool // it is new, or the keyring learnt something about it
+	// KeptSecret says that the keyring has a secret in another form, usually under
+	// another passphrase, and did not replace it.
+	KeptSecret bool
 }
 
 // Import adds the keys, certificates and revocation certificates in r, binary or
@@ -85,7 +88,7 @@ func (h *Home) importKey(c *cert.Cert, p Passphrase) (Imported, error) {
 	if err != nil {
 		return Imported{}, err
 	}
-	return Imported{Key: describeKey(now), New: old == nil, Changed: old != now}, nil
+	return Imported{Key: describeKey(now), New: old == nil, Changed: old != now, KeptSecret: !now.HasSecretsOf(c)}, nil
 }
 
 func underPassphrase(c *cert.Cert, p Passphrase) (*cert.Cert, error) {

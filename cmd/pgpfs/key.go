@@ -106,6 +106,9 @@ func (a *app) reportImport(result keys.Imported) {
 		noun = "secret key"
 	}
 	a.notef("%s %s %s", verb, noun, keyName(result.Key))
+	if result.KeptSecret {
+		a.notef("  The keyring had that secret already, and keeps its own passphrase for it.")
+	}
 	if state := keyState(result.Key, time.Now()); state != keyValid {
 		a.warnf("that key is %s", state)
 	}

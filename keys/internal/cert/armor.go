@@ -26,7 +26,8 @@ const (
 func dearmor(data []byte) ([][]byte, error) {
 	var blocks [][]byte
 	missing := errors.New("no OpenPGP key or certificate found")
-	for rest := string(text.Decode(data)); ; {
+	rest := strings.ReplaceAll(string(text.Decode(data)), "\u00a0", " ") // as copied from a web page
+	for {
 		before, block, found := strings.Cut(rest, armorBegin)
 		if !found {
 			break

@@ -1,6 +1,7 @@
 package cert
 
 import (
+	"bytes"
 	"crypto/rand"
 	"crypto/rsa"
 	"errors"
@@ -107,3 +108,15 @@ func (b *builder) signsBack(k *packet.PrivateKey) func(*packet.Signature) {
 }
 
 func (b *builder) cert() *Cert { return must(ParseOne(b.data)) }
+
+// verify checks a detached signature the way that callers of VerificationKey do.
+func (c *Cert) verify(data, signature []byte) error {
+	sig := must(packet.Read(bytes.NewReader(signature))).(*packet.Signature)
+	key, err := c.VerificationKey(sig)
+	if err != nil {
+		return err
+	}
+	h := must(sig.PrepareVerify())
+	h.Write(data)
+	return key.VerifySignature(h, sig)
+}

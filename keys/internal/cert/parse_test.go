@@ -32,6 +32,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 			"UTF-16BE":             utf16(unicode.BigEndian, unicode.UseBOM),
 			"UTF-16 with no BOM":   utf16(unicode.LittleEndian, unicode.IgnoreBOM),
 			"trailing spaces":      lines(" \t\u00a0\n"),
+			"no-break spaces":      strings.ReplaceAll(armored, " ", "\u00a0"),
 			"quoted in mail":       "> " + lines("\n> "),
 			"text around":          "Łukasz wrote:\n" + armored + "-- \nbye\xe4",
 			"text on its line":     "key:" + armored,

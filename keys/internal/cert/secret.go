@@ -1,6 +1,7 @@
 package cert
 
 import (
+	"bytes"
 	"crypto"
 	"fmt"
 	"maps"
@@ -97,6 +98,15 @@ func (c *Cert) Secrets() int {
 		}
 	}
 	return n
+}
+
+// HasSecretsOf reports whether c has each secret of other, stored the same way.
+func (c *Cert) HasSecretsOf(other *Cert) bool {
+	return !slices.ContainsFunc(other.keys(), func(theirs *key) bool {
+		return theirs.secret != nil && !slices.ContainsFunc(c.keys(), func(ours *key) bool {
+			return ours.secret != nil && bytes.Equal(ours.secret.body, theirs.secret.body)
+		})
+	})
 }
 
 // Decrypts reports whether a secret key here can open session keys wrapped for

@@ -24,7 +24,7 @@ func TestProfiles(t *testing.T) {
 		if modern := want.version == 6; theirs.PrimarySelfSignature.SEIPDv2 != modern || u.SEIPDv2() != modern {
 			t.Errorf("profile %d: SEIPD v2 should be %v", profile, modern)
 		}
-		wantError(t, u.VerifyDetached(nil, must(SignDetached(must(u.Signer(day(1))), nil, day(1)))), nil)
+		wantError(t, u.verify(nil, must(SignDetached(must(u.Signer(day(1))), nil, day(1)))), nil)
 	}
 }
 

@@ -3,7 +3,6 @@ package cert
 import (
 	"bytes"
 	"crypto"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -90,38 +89,4 @@ func SignDetached(priv *packet.PrivateKey, data []byte, now time.Time) ([]byte, 
 		return nil, fmt.Errorf("key %X failed to sign: %w", priv.Fingerprint, err)
 	}
 	return out.Bytes(), nil
-}
-
-// VerifyDetached checks that signature is one binary signature packet by this
-// certificate over data. It reports [ErrRevoked] only if all else is in order.
-func (c *Cert) VerifyDetached(data, signature []byte) error {
-	r := bytes.NewReader(signature)
-	p, err := packet.NewOpaqueReader(r).Next()
-	if err != nil || p.Tag != tagSignature || r.Len() > 0 {
-		return errors.New("not an OpenPGP signature")
-	}
-	sig, err := decode[*packet.Signature](tagSignature, p.Contents)
-	if err != nil {
-		return fmt.Errorf("unreadable signature: %w", err)
-	}
-	public, revoked := c.VerificationKey(sig)
-	switch {
-	case public == nil:
-		return revoked
-	case sig.SigType != packet.SigTypeBinary:
-		return fmt.Errorf("signature of type %#02x where a binary one belongs", sig.SigType)
-	case sig.Hash == crypto.SHA1:
-		return errors.New("the signature uses SHA-1, which is broken")
-	case hasCriticalNotation(sig):
-		return errors.New("the signature has an unknown critical notation")
-	}
-	h, err := sig.PrepareVerify()
-	if err != nil {
-		return err
-	}
-	h.Write(data)
-	if err := public.VerifySignature(h, sig); err != nil {
-		return fmt.Errorf("bad signature in the name of %s", c)
-	}
-	return revoked
 }

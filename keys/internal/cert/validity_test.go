@@ -99,11 +99,11 @@ func TestSigningSubkeyMustSignBack(t *testing.T) {
 	signature := must(SignDetached(subkey, data, day(1)))
 	b := standard(asIs)
 	u := must(b.subkey(subkey, b.signsBack(subkey)).cert().Unlock())
-	wantError(t, u.VerifyDetached(data, signature), nil)
+	wantError(t, u.verify(data, signature), nil)
 	if must(u.Signer(day(1))).KeyId != subkey.KeyId {
 		t.Error("the primary key signs although there is a subkey for that")
 	}
-	if u.VerifyDetached([]byte("other"), signature) == nil {
+	if u.verify([]byte("other"), signature) == nil {
 		t.Error("the signature fits other data")
 	}
 
@@ -112,7 +112,7 @@ func TestSigningSubkeyMustSignBack(t *testing.T) {
 		"no flags either":          asIs,
 		"another's back-signature": b.signsBack(subkey),
 	} {
-		if err := standard(asIs).subkey(subkey, edit).cert().VerifyDetached(data, signature); !errors.Is(err, ErrNotIssuer) {
+		if err := standard(asIs).subkey(subkey, edit).cert().verify(data, signature); !errors.Is(err, ErrNotIssuer) {
 			t.Errorf("%s: %v", name, err)
 		}
 	}
@@ -120,7 +120,7 @@ func TestSigningSubkeyMustSignBack(t *testing.T) {
 
 func TestCertifyOnlyKeyDoesNotSign(t *testing.T) {
 	b := standard(func(s *packet.Signature) { s.FlagSign = false })
-	wantError(t, b.cert().VerifyDetached(nil, must(SignDetached(b.primary, nil, day(1)))), ErrUnusable)
+	wantError(t, b.cert().verify(nil, must(SignDetached(b.primary, nil, day(1)))), ErrUnusable)
 }
 
 func TestSignaturesAfterExpiryAndRevocation(t *testing.T) {
@@ -128,12 +128,12 @@ func TestSignaturesAfterExpiryAndRevocation(t *testing.T) {
 	signer, err := u.Signer(day(9))
 	wantError(t, err, ErrExpired)
 	early, late := must(SignDetached(signer, nil, day(1))), must(SignDetached(signer, nil, day(9)))
-	wantError(t, u.VerifyDetached(nil, late), nil)
+	wantError(t, u.verify(nil, late), nil)
 
 	retired, compromised := must(u.Revoke(packet.KeyRetired, day(3))), must(u.Revoke(packet.KeyCompromised, day(3)))
-	wantError(t, retired.VerifyDetached(nil, early), nil)
-	wantError(t, retired.VerifyDetached(nil, late), ErrRevoked)
-	wantError(t, compromised.VerifyDetached(nil, early), ErrRevoked)
+	wantError(t, retired.verify(nil, early), nil)
+	wantError(t, retired.verify(nil, late), ErrRevoked)
+	wantError(t, compromised.verify(nil, early), ErrRevoked)
 	if key, err := retired.EncryptionKey(day(1)); key != nil || !errors.Is(err, ErrRevoked) {
 		t.Errorf("a revoked key is encrypted to: %v", err)
 	}

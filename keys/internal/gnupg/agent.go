@@ -6,14 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
-
-	"github.com/ProtonMail/go-crypto/openpgp/packet"
 )
-
-// maxPlaintext bounds what [Client.Decrypt] returns.
-const maxPlaintext = 1 << 20
 
 // An operation is one use of a secret key.
 type operation struct {
@@ -33,13 +27,14 @@ func (g *Client) attempt(ctx context.Context, op operation, mode string, passphr
 		args = []string{"--passphrase-fd", "4"}
 	}
 	args = slices.Concat(args, []string{"--pinentry-mode", mode}, op.args)
-	out, err := g.run(ctx, invocation{args, op.stdin, passphrase, g.o.Timeout})
+	out, err := g.run(ctx, invocation{args, op.stdin, passphrase, g.o.Timeout, func() { op.key.rest(g.o.Timeout) }})
 	if err != nil {
 		return nil, err
 	}
 	if !op.succeeded(out) {
 		return nil, out.failure()
 	}
+	op.key.rest(0)
 	return out, nil
 }
 
@@ -84,19 +79,6 @@ func (g *Client) prompt(ctx context.Context, op operation) (out *outcome, err er
 	return out, err
 }
 
-// perform runs op with the given passphrase, or else with pinentry.
-func (g *Client) perform(ctx context.Context, op operation) (out *outcome, err error) {
-	run := g.prompt
-	if g.o.Passphrases != nil {
-		run = g.loopback
-	}
-	err = op.key.do(ctx, func() error {
-		out, err = run(ctx, op)
-		return err
-	})
-	return out, err
-}
-
 // operationFor starts an operation for those of keyIDs whose secret GnuPG has,
 // and returns them. Only if there are none does zero, a hidden recipient, count.
 func (g *Client) operationFor(ctx context.Context, keyIDs []uint64) (op operation, ours []uint64, err error) {
@@ -122,37 +104,6 @@ func (g *Client) operationFor(ctx context.Context, keyIDs []uint64) (op operatio
 	return op, nil, ErrNoKey
 }
 
-// Decrypt opens a small binary message in one agent operation. It checks the
-// message's integrity but not who wrote it.
-func (g *Client) Decrypt(ctx context.Context, message []byte) ([]byte, error) {
-	op, _, err := g.operationFor(ctx, recipients(message))
-	if err != nil {
-		return nil, err
-	}
-	op.args, op.stdin = []string{"--skip-verify", "--max-output", strconv.Itoa(maxPlaintext), "--decrypt"}, message
-	op.succeeded = func(out *outcome) bool {
-		return len(out.lines("DECRYPTION_OKAY")) == 1 && len(out.lines("GOODMDC")) == 1 && len(out.stdout) < maxPlaintext
-	}
-	out, err := g.perform(ctx, op)
-	if err != nil {
-		return nil, err
-	}
-	return out.stdout, nil
-}
-
-// recipients returns the key IDs at the start of a message.
-func recipients(message []byte) []uint64 {
-	var ids []uint64
-	for packets := packet.NewReader(bytes.NewReader(message)); ; {
-		p, _ := packets.Next()
-		wrapped, ok := p.(*packet.EncryptedKey)
-		if !ok {
-			return ids
-		}
-		ids = append(ids, wrapped.KeyId)
-	}
-}
-
 // Sign returns a detached binary signature over data, made in one agent
 // operation by the signing key that GnuPG picks for fingerprint. Each notation
 // is "name=value" and is marked critical.
@@ -176,7 +127,15 @@ func (g *Client) Sign(ctx context.Context, fingerprint string, data []byte, nota
 	}
 	op.args, op.stdin = append(op.args, "--detach-sign"), data
 	op.succeeded = func(out *outcome) bool { return !out.failed && len(out.lines("SIG_CREATED")) > 0 }
-	out, err := g.perform(ctx, op)
+	run := g.prompt
+	if g.o.Passphrases != nil {
+		run = g.loopback
+	}
+	var out *outcome
+	err = op.key.do(ctx, func() error {
+		out, err = run(ctx, op)
+		return err
+	})
 	if err != nil {
 		return nil, err
 	}

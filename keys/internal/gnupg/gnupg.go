@@ -67,6 +67,10 @@ type keyState struct {
 	restUntil atomic.Int64 // Unix time until which quiet calls give up at once
 }
 
+func (s *keyState) rest(d time.Duration) { s.restUntil.Store(time.Now().Add(d).Unix()) }
+
+func (s *keyState) resting() bool { return time.Now().Unix() < s.restUntil.Load() }
+
 // Stand-ins for a key ID in Client.states.
 const (
 	anyKey  = 0

@@ -56,30 +56,21 @@ func TestListAndExport(t *testing.T) {
 	}
 }
 
-func TestSignAndDecryptWhateverTheConfiguration(t *testing.T) {
+func TestSignAndUnwrapWhateverTheConfiguration(t *testing.T) {
 	h := newHome(t)
 	a := h.newKey("a@example.org", "secret")
-	message := h.gpg("hello\n", "--encrypt", "--recipient", a.Fingerprint())
 	h.write("gpg.conf", "armor\ntextmode\nverbose\nuse-embedded-filename\nauto-key-retrieve\npinentry-mode cancel\nlog-file "+h.dir+"/gpg.log\n")
 	h.write("pin", "secret")
 	g, before := h.client(Options{Attended: true}), h.operations()
 
-	wantError(t, a.VerifyDetached([]byte("x\n"), must(g.Sign(t.Context(), a.Fingerprint(), []byte("x\n")))), nil)
-	if got := must(g.Decrypt(t.Context(), message)); string(got) != "hello\n" {
-		t.Errorf("decrypted %q", got)
-	}
+	wantError(t, newFile(0xab, false, a).open(t.Context(), g, false), nil)
+	sig := verified(a, "x\n", must(g.Sign(t.Context(), a.Fingerprint(), []byte("x\n"), "x@example.org=100%k")))
 	if n := h.operations() - before; n != 2 {
 		t.Errorf("%d agent operations, want 2", n)
 	}
-	marked := must(g.Sign(t.Context(), a.Fingerprint(), nil, "x@example.org=100%k"))
-	if err := a.VerifyDetached(nil, marked); err == nil || !strings.Contains(err.Error(), "critical") || !strings.Contains(string(marked), "100%k") {
-		t.Errorf("the notation is missing or not critical: %v", err)
+	if n := sig.Notations[0]; !n.IsCritical || string(n.Value) != "100%k" {
+		t.Errorf("the notation is %+v", n)
 	}
-	message[len(message)-1] ^= 1
-	if _, err := g.Decrypt(t.Context(), message); err == nil {
-		t.Error("decrypted a damaged message")
-	}
-	wantError(t, newFile(0xab, false, a).open(t.Context(), g, false), nil)
 	if h.count("gpg.log", "ABABAB") > 0 {
 		t.Error("a session key was logged to disk")
 	}
@@ -159,6 +150,7 @@ func TestUnansweredPromptBlocksNothingElse(t *testing.T) {
 	queued, stop := context.WithTimeout(t.Context(), 300*time.Millisecond)
 	defer stop()
 	wantError(t, newFile(3, false, locked).open(queued, g, false), context.DeadlineExceeded)
+	wantError(t, newFile(3, false, locked).open(t.Context(), g, true), ErrNeedPassphrase)
 	wantError(t, cached.open(t.Context(), g, false), nil)
 	wantError(t, newFile(4, false, open).open(t.Context(), g, false), nil)
 	interrupt()
@@ -208,7 +200,7 @@ func TestUnattended(t *testing.T) {
 	}
 	g = h.client(Options{Passphrases: given("secret\n", "secret\r", "secret")})
 	wantError(t, f.open(t.Context(), g, true), nil)
-	wantError(t, a.VerifyDetached(nil, must(g.Sign(t.Context(), a.Fingerprint(), nil))), nil)
+	verified(a, "", must(g.Sign(t.Context(), a.Fingerprint(), nil)))
 }
 
 func TestCardGetsOnePIN(t *testing.T) {

@@ -159,3 +159,11 @@ func (f file) open(ctx context.Context, g *Client, quiet bool) error {
 	clear(got.Key) // must not reach the cache
 	return err
 }
+
+// verified panics unless signature is c's binary one over data.
+func verified(c *cert.Cert, data string, signature []byte) *packet.Signature {
+	sig := must(packet.Read(bytes.NewReader(signature))).(*packet.Signature)
+	h := must(sig.PrepareVerify())
+	h.Write([]byte(data))
+	return must(sig, must(c.VerificationKey(sig)).VerifySignature(h, sig))
+}

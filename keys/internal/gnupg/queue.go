@@ -25,6 +25,8 @@ func newQueue() queue {
 	return q
 }
 
+func (q queue) idle() bool { return len(q.turn) == 0 }
+
 func (q queue) do(ctx context.Context, call func() error) error {
 	next := q.stall.Load()
 	select {

@@ -28,6 +28,7 @@ type invocation struct {
 	stdin      []byte
 	passphrase []byte // handed over by loopback if not nil
 	timeout    time.Duration
+	onPrompt   func() // called when pinentry starts
 }
 
 // An outcome is what one run of gpg said.
@@ -82,6 +83,9 @@ func (g *Client) run(ctx context.Context, call invocation) (*outcome, error) {
 	lines := make(chan [][]string)
 	go func() {
 		lines <- readStatus(status, func() {
+			if call.onPrompt != nil {
+				call.onPrompt()
+			}
 			if !g.o.Attended {
 				time.AfterFunc(unattendedWait, func() { cancel(errUnanswered) })
 			}

@@ -49,7 +49,7 @@ func (g *Client) Unwrap(ctx context.Context, wrapped []openpgp.WrappedKey, quiet
 	if ok {
 		return key, nil
 	}
-	if quiet && time.Now().Unix() < op.key.restUntil.Load() {
+	if quiet && op.key.resting() {
 		return key, ErrNeedPassphrase
 	}
 	err = op.key.do(ctx, func() error {
@@ -66,23 +66,23 @@ func (g *Client) Unwrap(ctx context.Context, wrapped []openpgp.WrappedKey, quiet
 	return key, err
 }
 
-// askAgent first tries without pinentry, so that a key which needs no prompt
-// never waits behind one that does.
+// askAgent needs one agent operation, unless another key's prompt is open. Then
+// it first tries without pinentry, since this key may not have to wait.
 func (g *Client) askAgent(ctx context.Context, op operation, quiet bool) (out *outcome, err error) {
-	if g.o.Passphrases != nil {
+	locked := func() bool { return errors.Is(err, ErrNeedPassphrase) || op.hidden && errors.Is(err, ErrNoKey) }
+	switch {
+	case g.o.Passphrases != nil:
 		out, err = g.loopback(ctx, op)
-	} else {
-		out, err = g.attempt(ctx, op, "error", nil)
-	}
-	locked := errors.Is(err, ErrNeedPassphrase) || op.hidden && errors.Is(err, ErrNoKey)
-	if locked || errors.Is(err, ErrPassphrase) || errors.Is(err, ErrTimeout) {
-		op.key.restUntil.Store(time.Now().Add(quietRest).Unix())
-	}
-	if locked && !quiet && g.o.Passphrases == nil {
+	case !quiet && g.prompting.idle():
 		out, err = g.prompt(ctx, op)
+	default:
+		if out, err = g.attempt(ctx, op, "error", nil); locked() && !quiet {
+			op.key.rest(g.o.Timeout)
+			out, err = g.prompt(ctx, op)
+		}
 	}
-	if err == nil {
-		op.key.restUntil.Store(0)
+	if locked() || errors.Is(err, ErrPassphrase) || errors.Is(err, ErrTimeout) {
+		op.key.rest(quietRest)
 	}
 	return out, err
 }
