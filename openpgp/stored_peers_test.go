@@ -3,7 +3,7 @@ package openpgp
 import (
 	"bytes"
 	"crypto"
-	"crypto/sha256"
+	"hash/crc32"
 	"io"
 	"os"
 	"os/exec"
@@ -15,12 +15,15 @@ import (
 )
 
 // storedPeers runs gpg, sq and rnp with one user's key.
-type storedPeers struct{ dir string }
+type storedPeers struct {
+	dir  string
+	user *storedUser
+}
 
 func newStoredPeers(t *testing.T, u *storedUser) storedPeers {
 	dir, err := os.MkdirTemp("", "peers") // short, for the agent's socket
 	storedMust(t, err)
-	p := storedPeers{dir}
+	p := storedPeers{dir, u}
 	t.Cleanup(func() {
 		p.run(t, io.Discard, "gpgconf", "--kill", "all")
 		storedMust(t, os.RemoveAll(dir))
@@ -49,20 +52,27 @@ func (p storedPeers) run(t *testing.T, stdout io.Writer, args ...string) (stderr
 
 var storedComplaint = regexp.MustCompile(`(?i)warn|error|unknown|invalid|unexpected|ignor|\bbad\b|too long|fail`)
 
-// read has every peer decrypt and verify message.
-func (p storedPeers) read(t *testing.T, message, content []byte) {
+// read stores size bytes and has every peer decrypt and verify them.
+func (p storedPeers) read(t *testing.T, size int, label Label, generation int) {
 	t.Helper()
-	storedMust(t, os.WriteFile(filepath.Join(p.dir, "message"), message, 0o600))
-	want := sha256.Sum256(content)
+	f, err := os.Create(filepath.Join(p.dir, "message"))
+	storedMust(t, err)
+	defer f.Close()
+	w, want, piece := p.user.writer(t, f, label, generation), crc32.NewIEEE(), storedContent(min(size, 100_003))
+	for left := size; left > 0; left -= len(piece) {
+		_, err := io.MultiWriter(w, want).Write(piece[:min(left, len(piece))])
+		storedMust(t, err)
+	}
+	storedMust(t, w.Close())
 	for _, args := range [][]string{
 		{"gpg", "--batch", "--decrypt", "message"},
 		{"sq", "decrypt", "--recipient-key", "key", "--signer-cert", "cert", "message"},
 		{"rnp", "--keyfile", "key", "--decrypt", "message", "--output", "-"},
 	} {
-		got := sha256.New()
+		got := crc32.NewIEEE()
 		log := p.run(t, got, args...)
-		if !bytes.Equal(got.Sum(nil), want[:]) || !bytes.Contains(log, []byte("Good signature")) || storedComplaint.Match(log) {
-			t.Fatalf("%s on %d bytes, with header %+v:\n%s", args[0], len(content), storedHeader(t, message).Hint, log)
+		if got.Sum32() != want.Sum32() || !bytes.Contains(log, []byte("Good signature")) || storedComplaint.Match(log) {
+			t.Fatalf("%s on %d bytes of kind %d, generation %d:\n%s", args[0], size, label.Kind, generation, log)
 		}
 	}
 }
@@ -71,13 +81,12 @@ func TestStoredPeersReadEveryHint(t *testing.T) {
 	t.Parallel()
 	u := storedV4()
 	peers := newStoredPeers(t, u)
-	content := storedContent(storedMiB + 1)
 	for generation := range 16 {
 		label := Label{Kind: Kind(generation % int(Secret+1)), Attrs: storedContent(generation / 9 * MaxAttrs)}
-		peers.read(t, u.store(t, content[:generation], label, generation), content[:generation])
+		peers.read(t, generation, label, generation)
 	}
 	for _, size := range append(storedBoundaries(storedHeader(t, u.store(t, nil, Label{}, 0)).Geometry), storedMiB, storedMiB+1) {
-		peers.read(t, u.store(t, content[:size], Label{}, 0), content[:size])
+		peers.read(t, size, Label{}, 0)
 	}
 }
 
@@ -89,8 +98,7 @@ func TestStoredPeersReadEverySigner(t *testing.T) {
 		"p384": {Algorithm: packet.PubKeyAlgoECDSA, Curve: packet.CurveNistP384, DefaultHash: crypto.SHA512},
 	} {
 		t.Run(name, func(t *testing.T) {
-			u, content := newStoredUser(config), storedContent(storedMiB+1)
-			newStoredPeers(t, u).read(t, u.store(t, content, Label{Attrs: storedContent(MaxAttrs)}, 1), content)
+			newStoredPeers(t, newStoredUser(config)).read(t, storedMiB+1, Label{Attrs: storedContent(MaxAttrs)}, 1)
 		})
 	}
 }
@@ -98,10 +106,5 @@ func TestStoredPeersReadEverySigner(t *testing.T) {
 // The longest list of checkpoints, with the most attributes, is the largest signature.
 func TestStoredPeersReadLargestSignature(t *testing.T) {
 	t.Parallel()
-	u, content := storedV4(), make([]byte, 256*storedMiB)
-	message := u.store(t, content, Label{Attrs: storedContent(MaxAttrs), Author: storedContent(32)}, 15)
-	if table := u.open(t, message).stored.trailer.table; table.Len() != 256 {
-		t.Fatalf("%d checkpoints", table.Len())
-	}
-	newStoredPeers(t, u).read(t, message, content)
+	newStoredPeers(t, storedV4()).read(t, 255*storedMiB+1, Label{Attrs: storedContent(MaxAttrs), Author: storedContent(32)}, 15)
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto"
+	"crypto/dsa" //nolint:staticcheck // old keys use it
 	"errors"
 	"io"
 	"io/fs"
@@ -13,6 +14,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 	gocrypto "github.com/ProtonMail/go-crypto/openpgp/v2"
@@ -102,6 +104,7 @@ func TestStoredSigners(t *testing.T) {
 		"v4 ed25519":   {Algorithm: packet.PubKeyAlgoEd25519},
 		"v6 p256":      {Algorithm: packet.PubKeyAlgoECDSA, Curve: packet.CurveNistP256, V6Keys: true},
 		"v6 ed448":     {Algorithm: packet.PubKeyAlgoEd448, V6Keys: true},
+		"v6 slh-dsa":   {Algorithm: packet.PubKeyAlgoSlhdsaShake128f, V6Keys: true},
 		"v6 ml-dsa-65": {Algorithm: packet.PubKeyAlgoMldsa65Ed25519, V6Keys: true},
 		"v6 ml-dsa-87": {Algorithm: packet.PubKeyAlgoMldsa87Ed448, V6Keys: true},
 	} {
@@ -114,6 +117,22 @@ func TestStoredSigners(t *testing.T) {
 			storedRoundTrip(t, u, storedContent(storedMiB+127), Label{Attrs: storedContent(MaxAttrs), Author: storedContent(20)}, 15)
 		})
 	}
+}
+
+// go-crypto makes no DSA certificates, so this signer is a bare key.
+func TestStoredDSASigner(t *testing.T) {
+	key, random := new(dsa.PrivateKey), rand.NewChaCha8([32]byte{})
+	storedMust(t, dsa.GenerateParameters(&key.Parameters, random, dsa.L1024N160))
+	storedMust(t, dsa.GenerateKey(key, random))
+	entity := *storedV4().entity
+	entity.PrivateKey = packet.NewDSAPrivateKey(time.Now(), key)
+	entity.PrimaryKey = &entity.PrivateKey.PublicKey
+	u, content := &storedUser{entity: &entity}, storedContent(storedMiB+1)
+	r := u.open(t, u.store(t, content, Label{}, 0))
+	storedReads(t, r, content)
+	h := crypto.SHA256.New()
+	h.Write(content)
+	storedMust(t, entity.PrimaryKey.VerifySignature(h, r.stored.trailer.sig))
 }
 
 // Any way of cutting the writes and the reads gives the same content.

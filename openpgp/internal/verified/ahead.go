@@ -1,6 +1,10 @@
 package verified
 
-import "runtime"
+import (
+	"runtime"
+
+	"pgpfs/openpgp/internal/sha256x16"
+)
 
 // access is how a read relates to the ones before it.
 type access int
@@ -22,6 +26,7 @@ const (
 	minJumps = 3
 
 	maxWorkers     = 4
+	maxQueued      = 2 * sha256x16.Lanes
 	readAheadBytes = 8 << 20
 )
 
@@ -85,13 +90,19 @@ func (p *pattern) unsettled() access {
 // readAhead queues the segments that s will reach next. It needs cache.mu.
 func (r *Reader) readAhead(s *stream) {
 	current := int((s.end - 1) / r.table.Segment)
+	keep := cacheable(r.table)
 	// A short stream earns little: it may be one of many seeks.
-	depth := max(1, min(readAheadBytes, 2*s.run)/r.table.Segment)
-	if !cacheable(r.table) && s.run >= readAheadBytes {
+	depth := max(1, int(min(readAheadBytes, 2*s.run)/r.table.Segment))
+	if !keep && s.run >= readAheadBytes {
 		depth = 2
 	}
-	for s.queued = max(s.queued, current+1); s.queued <= current+int(depth) && s.queued < len(r.segments); s.queued++ {
-		r.enqueue(task{index: s.queued, keep: cacheable(r.table)}, runtime.GOMAXPROCS(0))
+	// Segments that are read twice anyway may as well be hashed side by side.
+	sweep := !keep && r.hasLanes() && s.run >= minLanes*r.table.Segment
+	if sweep {
+		depth += sha256x16.Lanes
+	}
+	for s.queued = max(s.queued, current+1); s.queued <= current+depth && s.queued < len(r.segments); s.queued++ {
+		r.enqueue(task{index: s.queued, keep: keep, sweep: sweep}, runtime.GOMAXPROCS(0))
 	}
 }
 
@@ -103,7 +114,7 @@ func (r *Reader) wanted(t task) bool {
 // enqueue adds t to the queue, and a worker if there are fewer than limit. If
 // other readers have all the workers, t is dropped. It needs cache.mu.
 func (r *Reader) enqueue(t task, limit int) {
-	if r.closed.Load() || !r.wanted(t) || len(r.queue) > readAheadBytes/nearby {
+	if r.closed.Load() || !r.wanted(t) || len(r.queue) >= maxQueued {
 		return
 	}
 	if r.workers < min(limit, maxWorkers) && cache.workers < 2*runtime.GOMAXPROCS(0) {

@@ -28,6 +28,10 @@ const (
 
 var lanePool = budget.NewPool(sha256x16.Lanes*laneStride, maxWorkers)
 
+func (r *Reader) hasLanes() bool {
+	return sha256x16.Available && r.table.Hash == crypto.SHA256 && r.table.Segment <= maxSweptSegment
+}
+
 // The next three methods need cache.mu.
 
 func (r *Reader) sweeping() bool { return r.pattern.misses >= minMisses }
@@ -44,14 +48,15 @@ func (r *Reader) missed() {
 	}
 }
 
-// companions returns unknown segments worth hashing together with segment i.
+// companions returns the next unknown segments, if enough are left to hash
+// together with segment i.
 func (r *Reader) companions(i int) []int {
 	whole := int(r.table.Size / r.table.Segment) // lanes must be of one length
-	if !sha256x16.Available || r.table.Hash != crypto.SHA256 || r.table.Segment > maxSweptSegment || i >= whole {
+	if !r.hasLanes() || i >= whole {
 		return nil
 	}
 	var found []int
-	for j := whole - 1; j >= 0 && len(found) < sha256x16.Lanes-1; j-- {
+	for j := (i + 1) % whole; j != i && len(found) < sha256x16.Lanes-1; j = (j + 1) % whole {
 		if s := &r.segments[j]; !s.swept && r.wanted(task{index: j}) {
 			found = append(found, j)
 		}

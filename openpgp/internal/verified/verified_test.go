@@ -283,3 +283,20 @@ func TestPieceFitsLane(t *testing.T) {
 		t.Fatalf("segments of %d have pieces of %d", table.Segment, piece)
 	}
 }
+
+// Segments too large for the cache are read exactly twice.
+func TestLongSequentialReading(t *testing.T) {
+	const first = 110
+	table := tableFrom(crypto.SHA256, nil, 1<<30+5, first)
+	r, src := open(t, table)
+	for i := range first {
+		r.segments[i].swept = true
+	}
+	start, _ := table.Bounds(first)
+	for off := start; off < table.Size; off += mib {
+		mustRead(t, r, off, mib)
+	}
+	if n := src.read.Load(); n != 2*(table.Size-start) {
+		t.Errorf("read %d bytes for %d", n, table.Size-start)
+	}
+}
