@@ -73,7 +73,12 @@ func (a *Access) draft(record *ledger.Record) (*Roster, error) {
 
 // store writes a record and reads the log again. a.mu is held.
 func (a *Access) store(ctx context.Context, record *ledger.Record) error {
-	if err := logstore.Append(a.Dir(), record); err != nil {
+	// Others could not use the record without all of its ancestors.
+	survey, err := a.place.Inspect(a.roster.state.First.ID)
+	if err != nil {
+		return explainFault(a.Dir(), err)
+	}
+	if err := cmp.Or(survey.PutBack(), logstore.Append(a.Dir(), record)); err != nil {
 		return fmt.Errorf("cannot write the membership record: %w", err)
 	}
 	// Pinned from memory, as the host could take it away before it is read back.

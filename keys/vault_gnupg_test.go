@@ -72,6 +72,7 @@ func TestVaultMemberWithKeyInGnuPG(t *testing.T) {
 	}
 	before := sure(sure(v.Roster()).Recipients(""))
 	own := g.mountAndWork(u, dir, 2, files...)
+	sure(0, os.Remove(newestRecord(own))) // as a one-way mirror would
 	g.mountAndWork(u, dir, 1, files...)
 	sure(0, readStored(t, v, storeFile(own)))
 	if after := sure(sure(v.Roster()).Recipients("")); after[3].Key.KeyId != before[3].Key.KeyId {

@@ -80,6 +80,9 @@ func (h *Home) access(ctx context.Context, place logstore.Place, survey *logstor
 	if err := pinError(survey.Bind()); err != nil {
 		return nil, err
 	}
+	if !o.ReadOnly {
+		_ = survey.PutBack() // the vault may be on read-only media
+	}
 	a.adopt(ctx, survey, nil)
 	if a.roster.HideNames && len(a.roster.nameKeys) == 0 {
 		_, err := self.nameKeys(ctx, a.roster)

@@ -191,3 +191,17 @@ func TestVaultRefusesForkThatOverturnsThePin(t *testing.T) {
 	sure(a.RestoreLog(v.Dir()))
 	wantReaders(t, sure(v.Roster()), "A")
 }
+
+func TestVaultSurvivesAFloodOfRecords(t *testing.T) {
+	withoutGnuPG(t)
+	a := newVaultUser(t, "A")
+	v := a.create(CreateOptions{})
+	r := &ledger.Record{Author: a.key.Fingerprint(), Parents: []ledger.ID{{1}}, Signature: []byte{0}}
+	for i := range ledger.MaxRecords {
+		r.Nonce[0], r.Nonce[1] = byte(i), byte(i>>8)
+		sure(0, os.WriteFile(filepath.Join(v.Dir(), logstore.RecordPath(r.ID())), r.Bytes(), 0o600))
+	}
+	roster, err := v.Roster()
+	wantFailure(t, err, ErrTampered, "more than 4096 records")
+	wantReaders(t, roster, "A")
+}

@@ -40,7 +40,7 @@ func (p Place) Restore() (changed int, err error) {
 	defer log.Close()
 
 	for _, id := range sortedIDs(s.pin.seen) {
-		if s.folder.records[id] != nil && s.bad[id] == nil {
+		if s.folder.names[id] != "" && s.bad[id] == nil {
 			continue
 		}
 		r, err := s.pin.record(id)
@@ -140,18 +140,18 @@ func (p Place) Salvage(first ledger.ID) (*Survey, error) {
 	if err != nil {
 		return nil, err
 	}
-	records := map[ledger.ID]*ledger.Record{}
-	if f, err := readFolder(p.Dir()); err == nil {
-		records = f.records
+	f, err := readFolder(p.Dir())
+	if err != nil {
+		f = &folder{records: map[ledger.ID]*ledger.Record{}}
 	}
 	for id := range pinned.seen {
-		if records[id], err = pinned.record(id); err != nil {
+		if f.records[id], err = pinned.record(id); err != nil {
 			return nil, err
 		}
 	}
 	for {
-		s := &Survey{place: p, first: first, pin: pinned, FirstUse: len(pinned.seen) == 0}
-		if s.log, _ = ledger.Load(records, first); s.log.Entry(first) == nil {
+		s := &Survey{place: p, first: first, pin: pinned, folder: f, FirstUse: len(pinned.seen) == 0}
+		if s.log, _ = s.load(); s.log.Entry(first) == nil {
 			return nil, faultf(Damaged, "its first record is missing or damaged")
 		}
 		s.State = s.log.Resolve()
@@ -160,7 +160,7 @@ func (p Place) Salvage(first ledger.ID) (*Survey, error) {
 			return s, nil
 		}
 		for _, e := range challenges {
-			delete(records, e.ID)
+			delete(f.records, e.ID)
 		}
 	}
 }

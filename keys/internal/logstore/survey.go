@@ -3,6 +3,7 @@ package logstore
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 
@@ -64,6 +65,7 @@ type Survey struct {
 	folder *folder
 	log    *ledger.Log
 	bad    map[ledger.ID]error // edited or forged
+	lent   []*ledger.Record    // see [Survey.PutBack]
 }
 
 // Inspect reads the log at a place. It expects the vault that starts with first
@@ -156,7 +158,8 @@ func (p Place) survey(first ledger.ID) (s *Survey, err error) {
 		return nil, err
 	}
 	s.FirstUse = len(s.pin.seen) == 0
-	s.log, s.bad = ledger.Load(s.folder.records, first)
+	s.borrow()
+	s.log, s.bad = s.load()
 	for id, why := range s.folder.bad {
 		if !errors.Is(why, ledger.ErrIncomplete) || s.pin.seen[id] {
 			s.bad[id] = why
@@ -171,6 +174,46 @@ func (p Place) survey(first ledger.ID) (s *Survey, err error) {
 		s.State = s.log.Resolve()
 	}
 	return s, nil
+}
+
+// borrow takes from the pin the missing records that change no member.
+func (s *Survey) borrow() {
+	for _, id := range sortedIDs(s.pin.seen) {
+		if s.folder.names[id] != "" {
+			continue
+		}
+		if r, err := s.pin.record(id); err == nil && !r.ChangesMembers() {
+			s.folder.records[id], s.lent = r, append(s.lent, r)
+		}
+	}
+}
+
+// PutBack returns to the vault the pinned records that it lacks and that only
+// hand out keys. A mount writes those unasked, so a one-way mirror that deletes
+// them is no attack; and since the pin's copy is used, nothing is rolled back.
+func (s *Survey) PutBack() error {
+	for _, r := range s.lent {
+		if err := Append(s.place.Dir(), r); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// load authenticates the folder's records. If there are too many, it refuses all
+// that are not pinned, so that a flood cannot crowd out the true ones.
+func (s *Survey) load() (*ledger.Log, map[ledger.ID]error) {
+	records := maps.Clone(s.folder.records)
+	excess := map[ledger.ID]error{}
+	for id := range s.folder.records {
+		if len(s.folder.records) > ledger.MaxRecords && !s.pin.seen[id] {
+			excess[id] = fmt.Errorf("it is one of more than %d records", ledger.MaxRecords)
+			delete(records, id)
+		}
+	}
+	log, bad := ledger.Load(records, s.first)
+	maps.Copy(bad, excess)
+	return log, bad
 }
 
 func (s *Survey) fault() error {
