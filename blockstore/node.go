@@ -52,6 +52,7 @@ type node struct {
 	hasAttrs bool          // the stored message has extended attributes
 	verified *verified
 	measured chan struct{} // while the sizer has it; closed when it is done
+	ghost    *backing.File // its stored file, after a rename has replaced that
 	file     *file         // while it is open or unsaved
 
 	inode    uint64        // of the stored file, if it has several names

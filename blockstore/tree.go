@@ -241,6 +241,9 @@ func (t *tree) dropIfUnusedLocked(n *node) bool {
 	} else {
 		t.detachLocked(l.dir, l.name)
 	}
+	if n.ghost != nil {
+		go n.ghost.Close() // this frees its blocks
+	}
 	delete(t.nodes, n.id)
 	return true
 }

@@ -64,7 +64,7 @@ func (v *Vault) openVersion(n *node) (*version, error) {
 	defer v.namespace.RUnlock()
 	s, err := v.locate(n)
 	if backing.Missing(err) {
-		return nil, syscall.ESTALE
+		return v.openGhost(n)
 	}
 	if err != nil {
 		return nil, err
@@ -77,11 +77,30 @@ func (v *Vault) openVersion(n *node) (*version, error) {
 	return m, err
 }
 
+// openGhost serves a program that looked a name up just before a rename
+// replaced it. On any other filesystem its open would succeed.
+func (v *Vault) openGhost(n *node) (*version, error) {
+	file, err := (*backing.File)(nil), error(syscall.ESTALE)
+	v.tree.locked(func() {
+		if n.ghost != nil && v.tree.nodes[n.id] == n {
+			file, err = n.ghost.Dup()
+		}
+	})
+	if err != nil {
+		return nil, err
+	}
+	return v.versionIn(file)
+}
+
 func (v *Vault) openMessage(dir *backing.Dir, stored string) (*version, error) {
 	file, err := dir.Open(stored)
 	if err != nil {
 		return nil, err
 	}
+	return v.versionIn(file)
+}
+
+func (v *Vault) versionIn(file *backing.File) (*version, error) {
 	m := &version{v: v, file: file, roster: v.freshView().roster}
 	if err := m.readHeader(); err != nil {
 		file.Close()

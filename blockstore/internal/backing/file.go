@@ -23,6 +23,15 @@ func (f *File) Close() {
 	}
 }
 
+// Dup returns another File for the same open file.
+func (f *File) Dup() (*File, error) {
+	fd, err := unix.FcntlInt(uintptr(f.fd), unix.F_DUPFD_CLOEXEC, 0)
+	if err != nil {
+		return nil, err
+	}
+	return &File{store: f.store, fd: fd}, nil
+}
+
 // ReadAt implements io.ReaderAt.
 func (f *File) ReadAt(p []byte, off int64) (total int, err error) {
 	for total < len(p) {
