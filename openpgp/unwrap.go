@@ -12,7 +12,7 @@ import (
 	"math/big"
 
 	"github.com/ProtonMail/go-crypto/openpgp/ecdh"
-	"github.com/ProtonMail/go-crypto/openpgp/elgamal" //nolint:staticcheck // old messages use it
+	"github.com/ProtonMail/go-crypto/openpgp/elgamal"
 	pgperrors "github.com/ProtonMail/go-crypto/openpgp/errors"
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 )

@@ -21,9 +21,11 @@ const (
 
 	// TagLen is the length of an AEAD tag.
 	TagLen = 16
-	// PrefixLen and MDCLen are the lengths of what version 1 encrypted data
-	// puts before and after the plaintext (RFC 9580, section 5.13.1).
-	PrefixLen, MDCLen = 18, 22
+	// PrefixLen is the length of what version 1 encrypted data puts before the
+	// plaintext (RFC 9580, section 5.13.1).
+	PrefixLen = 18
+	// MDCLen is the length of what it puts after.
+	MDCLen = 22
 	// V2HeaderLen is the length of the version, cipher, mode, chunk size and
 	// salt of version 2 encrypted data (RFC 9580, section 5.13.2).
 	V2HeaderLen = 36

@@ -10,8 +10,10 @@ import "encoding/binary"
 const (
 	// Lanes is the number of inputs.
 	Lanes = 16
-	// Size is the length of a chaining value, and BlockSize that of a block.
-	Size, BlockSize = 32, 64
+	// Size is the length of a chaining value.
+	Size = 32
+	// BlockSize is the length of a block of input.
+	BlockSize = 64
 )
 
 // State holds a chaining value for each lane.
