@@ -238,6 +238,9 @@ func (v *Vault) revalidate(n *node, s spot) bool {
 // and can be removed; opening it reports what is wrong.
 func (v *Vault) sight(s spot) sighting {
 	seen := sighting{Info: s.info}
+	if s.dir == nil && s.info.Links > 2 && !v.lastView().roster.Plain { // the top has our own subdirectory
+		seen.Links--
+	}
 	if s.info.IsDir() {
 		return seen
 	}

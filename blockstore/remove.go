@@ -44,7 +44,9 @@ func (v *Vault) removeIn(dir NodeID, name string, isDir bool) error {
 	if err := checkType(n, isDir); err != nil {
 		return err
 	}
-	gone.hold(v, s)
+	if s.info.Size >= slowToFree { // not under the lock, then
+		gone.hold(v, s)
+	}
 	switch {
 	case isDir:
 		err = v.removeDir(n, s, func() error { return in.Rmdir(s.stored) })
@@ -77,9 +79,9 @@ type removed struct {
 	parent *node
 }
 
-// hold keeps a large file open, so that its blocks are not freed under the lock.
+// hold keeps the stored file at s open while it loses its name.
 func (r *removed) hold(v *Vault, s spot) {
-	if s.info.Size >= slowToFree && s.info.IsFile() && !v.foldsCase {
+	if s.info.IsFile() && v.store.Local() {
 		r.held, _ = s.in.Open(s.stored)
 	}
 }

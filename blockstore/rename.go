@@ -166,6 +166,11 @@ func (v *Vault) moveOver(a, b end, gone *removed) (err error) {
 	}
 	v.forgetStoredName(a.spot)
 	gone.unlink(v, b.node, b.spot)
+	v.tree.locked(func() {
+		if n := b.node; n.attr.Links == 0 && n.ghost == nil {
+			n.ghost, gone.held = gone.held, nil
+		}
+	})
 	v.tree.move(a, l)
 	v.dropForeignName(a.node, spot{l, b.in, a.info})
 	return nil

@@ -79,6 +79,16 @@ func (t *tree) openFiles() []*file {
 	return files
 }
 
+func (t *tree) dropGhosts() {
+	defer t.lock()()
+	for _, n := range t.nodes {
+		if n.ghost != nil {
+			n.ghost.Close()
+			n.ghost = nil
+		}
+	}
+}
+
 // path returns where n is, or last was.
 func (t *tree) path(n *node) string {
 	defer t.lock()()

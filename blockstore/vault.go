@@ -154,6 +154,7 @@ func (v *Vault) close() error {
 	v.background.Wait()
 	v.observing.Lock()
 	defer v.observing.Unlock()
+	v.tree.dropGhosts()
 	if v.work != nil {
 		v.work.close()
 	}

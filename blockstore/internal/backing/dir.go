@@ -150,7 +150,7 @@ const (
 // Rename moves an entry.
 func (d *Dir) Rename(name string, to *Dir, toName string, mode RenameMode) error {
 	// Some FUSE stores ignore the flag, and would destroy the other entry.
-	if mode == Exchange && isFUSE(d.fd) {
+	if mode == Exchange && !d.store.local {
 		return unix.EINVAL
 	}
 	err := d.asOwner("rename", func() error { return rename(d.fd, name, to.fd, toName, mode) }, loan{to, "."}, loan{d, name})

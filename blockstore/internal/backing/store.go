@@ -21,9 +21,10 @@ type Hook func(op string, fd int) error
 
 // A Store is an open vault folder. It is safe for concurrent use.
 type Store struct {
-	root Dir
-	hook Hook
-	uid  uint32
+	root  Dir
+	hook  Hook
+	uid   uint32
+	local bool
 
 	// lending is held exclusively while an entry has more permissions than its
 	// owner gave it, and shared by whatever reads or sets permissions.
@@ -38,7 +39,7 @@ func Open(path string, hook Hook) (*Store, error) {
 	if err != nil {
 		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
 	}
-	s := &Store{hook: hook, uid: uint32(os.Geteuid())}
+	s := &Store{hook: hook, uid: uint32(os.Geteuid()), local: !isFUSE(fd)}
 	s.root = Dir{store: s, fd: fd}
 	return s, nil
 }
@@ -83,6 +84,10 @@ func (s *Store) Lock() { _ = flock(s.root.fd, unix.LOCK_EX) }
 
 // Unlock undoes Lock.
 func (s *Store) Unlock() { _ = flock(s.root.fd, unix.LOCK_UN) }
+
+// Local reports whether the store is not itself a FUSE filesystem. Those
+// cannot all keep a removed file open, or swap two names.
+func (s *Store) Local() bool { return s.local }
 
 // ReadOnly reports whether the folder is on read-only media.
 func (s *Store) ReadOnly() bool {
