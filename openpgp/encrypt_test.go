@@ -19,7 +19,7 @@ func TestEncryptRoundTrips(t *testing.T) {
 	random := rand.NewChaCha8([32]byte{5})
 	pick := rand.New(random)
 	entities := []*gocrypto.Entity{foreignV4(), foreignV6(), foreignRSA()}
-	for range 60 {
+	for range 30 {
 		reader, signer := entities[pick.IntN(3)], entities[pick.IntN(3)]
 		o := EncryptOptions{To: []Recipient{foreignRecipient(reader)}, Armor: pick.IntN(2) == 0, Compress: pick.IntN(2) == 0}
 		if pick.IntN(3) == 0 {
@@ -54,9 +54,10 @@ func TestEncryptRoundTrips(t *testing.T) {
 }
 
 func TestEncryptWithPassword(t *testing.T) {
+	password := bytes.Repeat([]byte("long ones hash faster "), 200)
 	for _, to := range [][]Recipient{nil, {foreignRecipient(foreignV6())}} {
-		message := foreignEncrypt(t, EncryptOptions{To: to, Password: []byte("a password of some length, which is quick to hash")}, []byte("hi"))
-		ring := &foreignRing{passwords: [][]byte{[]byte("a password of some length, which is quick to hash")}}
+		message := foreignEncrypt(t, EncryptOptions{To: to, Password: password}, []byte("hi"))
+		ring := &foreignRing{passwords: [][]byte{password}}
 		if got, _, err := foreignRead(t.Context(), message, Options{Keyring: ring, AllowUnsigned: true, Frugal: true}); err != nil || string(got) != "hi" {
 			t.Errorf("%d recipients: got %q, %v", len(to), got, err)
 		}

@@ -173,6 +173,36 @@ func TestForeignFailureIsNoOracle(t *testing.T) {
 	}
 }
 
+// foreignAgent has no software keys, and opens session keys by other means.
+type foreignAgent struct{ *foreignRing }
+
+func (foreignAgent) PrivateKeys(context.Context, uint64) ([]*packet.PrivateKey, error) {
+	return nil, nil
+}
+
+func (a foreignAgent) Unwrap(_ context.Context, wrapped []WrappedKey) (SessionKey, error) {
+	if key, ok := openWrappedKey(wrapped[0].Raw, a.entities[0].Subkeys[0].PrivateKey); ok {
+		return key, nil
+	}
+	return SessionKey{}, ErrNoKey
+}
+
+func TestForeignAgentIsNoOracle(t *testing.T) {
+	e := foreignRSA()
+	message := foreignEncrypt(t, EncryptOptions{To: []Recipient{foreignRecipient(e)}}, make([]byte, 600<<10))
+	o := Options{Keyring: foreignAgent{&foreignRing{entities: []*gocrypto.Entity{e}}}}
+	if n, err := Measure(t.Context(), bytes.NewReader(message), int64(len(message)), o); err != nil || n != 600<<10 {
+		t.Fatalf("got %d, %v", n, err)
+	}
+	for _, at := range []int{100, 1000} { // in the session key packet, and in the data
+		src := &watchedSource{data: slices.Clone(message)}
+		src.data[at] ^= 1
+		if _, err := Measure(t.Context(), src, int64(len(message)), o); !errors.Is(err, ErrNoKey) || src.read != len(message) {
+			t.Errorf("change at %d: got %v after %d bytes", at, err, src.read)
+		}
+	}
+}
+
 func TestForeignPassesOnCallersErrors(t *testing.T) {
 	for _, e := range []*gocrypto.Entity{foreignV4(), foreignV6()} {
 		message := foreignEncrypt(t, EncryptOptions{To: []Recipient{foreignRecipient(e)}, Armor: true}, make([]byte, 1<<20))
@@ -193,6 +223,21 @@ func TestForeignPassesOnCallersErrors(t *testing.T) {
 				t.Errorf("got %v after %d bytes, want %v", err, src.read, want)
 			}
 		}
+	}
+}
+
+func BenchmarkForeign(b *testing.B) {
+	plain := make([]byte, 64<<20)
+	for name, e := range map[string]*gocrypto.Entity{"SEIPDv1": foreignV4(), "SEIPDv2": foreignV6()} {
+		message := foreignEncrypt(b, EncryptOptions{To: []Recipient{foreignRecipient(e)}, Signer: foreignV4().PrivateKey}, plain)
+		b.Run(name, func(b *testing.B) {
+			b.SetBytes(int64(len(plain)))
+			for b.Loop() {
+				content, _, _, err := openForeign(b.Context(), bytes.NewReader(message), int64(len(message)), foreignOptions(e, foreignV4()))
+				foreignMust(b, err)
+				foreignMust(b, content.Close())
+			}
+		})
 	}
 }
 

@@ -30,7 +30,8 @@ type unlocker struct {
 	outer  *outerPackets
 
 	trials, candidates int
-	padded             bool  // an RSA or ElGamal key was tried
+	found              *symmetric.SessionKey
+	padded             bool  // a recipient uses RSA or ElGamal
 	fatal              error // the message cannot be read, whatever the key
 	lacking            error // a session key is for a cipher that is not implemented
 }
@@ -107,43 +108,57 @@ func (u *unlocker) fits(ctx context.Context, key symmetric.SessionKey) bool {
 	return err == nil
 }
 
+// byRecipient fails in the same way, and after the same reads, whether an RSA or
+// ElGamal packet or the data was at fault. Telling them apart is a padding
+// oracle (RFC 9580, section 13.5).
+func (u *unlocker) byRecipient(ctx context.Context) (symmetric.SessionKey, error) {
+	var wrapped []WrappedKey
+	for _, r := range u.outer.recipients {
+		wrapped = append(wrapped, WrappedKey{Raw: packets.Frame(packets.PublicKeySession, r.body), KeyID: r.KeyID})
+		switch packet.PublicKeyAlgorithm(r.Algorithm) {
+		case packet.PubKeyAlgoRSA, packet.PubKeyAlgoRSAEncryptOnly, packet.PubKeyAlgoElGamal:
+			u.padded = true
+		default:
+		}
+	}
+	_, err := unwrapSessionKey(ctx, u, wrapped, func(k SessionKey) bool { return u.found != nil || u.consider(ctx, k) })
+	if err == nil {
+		return *u.found, nil
+	}
+	if u.padded && u.candidates == 0 {
+		decoy := SessionKey{Cipher: packet.CipherAES256, Key: make([]byte, 32)}
+		rand.Read(decoy.Key)
+		u.consider(ctx, decoy)
+	}
+	return symmetric.SessionKey{}, err
+}
+
+// consider sets u.found if k fits.
+func (u *unlocker) consider(ctx context.Context, k SessionKey) bool {
+	key := symmetric.SessionKey{Cipher: symmetric.Cipher(k.Cipher), Key: k.Key}
+	if u.candidates++; u.candidates <= maxCandidates && u.fits(ctx, key) {
+		u.found = &key
+	}
+	return u.found != nil
+}
+
 // PrivateKeys counts the keys that unwrapSessionKey is about to try.
 func (u *unlocker) PrivateKeys(ctx context.Context, keyID uint64) ([]*packet.PrivateKey, error) {
 	keys, err := u.Keyring.PrivateKeys(ctx, keyID)
 	if u.trials += len(keys); u.trials > maxKeyTrials {
 		return nil, fault.Limitf("finding the recipient takes more than %d trial decryptions", maxKeyTrials)
 	}
-	for _, key := range keys {
-		switch key.PubKeyAlgo {
-		case packet.PubKeyAlgoRSA, packet.PubKeyAlgoRSAEncryptOnly, packet.PubKeyAlgoElGamal:
-			u.padded = true
-		default:
-		}
-	}
 	return keys, err
 }
 
-// byRecipient fails in the same way whether a session key packet or the data
-// was at fault: telling them apart is a padding oracle (RFC 9580, section 13.5).
-func (u *unlocker) byRecipient(ctx context.Context) (symmetric.SessionKey, error) {
-	var wrapped []WrappedKey
-	for _, r := range u.outer.recipients {
-		wrapped = append(wrapped, WrappedKey{Raw: packets.Frame(packets.PublicKeySession, r.body), KeyID: r.KeyID})
+// Unwrap makes a session key that does not fit look like bad padding, which an
+// agent reports as ErrNoKey.
+func (u *unlocker) Unwrap(ctx context.Context, wrapped []WrappedKey) (SessionKey, error) {
+	key, err := u.Keyring.Unwrap(ctx, wrapped)
+	if err == nil && u.padded && !u.consider(ctx, key) {
+		return SessionKey{}, fmt.Errorf("%w, or it is damaged", ErrNoKey)
 	}
-	convert := func(k SessionKey) symmetric.SessionKey {
-		return symmetric.SessionKey{Cipher: symmetric.Cipher(k.Cipher), Key: k.Key}
-	}
-	key, err := unwrapSessionKey(ctx, u, wrapped, func(k SessionKey) bool {
-		u.candidates++
-		return u.candidates <= maxCandidates && u.fits(ctx, convert(k))
-	})
-	if err != nil && u.padded && u.candidates == 0 {
-		// Read the data all the same, or the storage would see the difference.
-		decoy := symmetric.SessionKey{Cipher: symmetric.Cipher(packet.CipherAES256), Key: make([]byte, 32)}
-		rand.Read(decoy.Key)
-		u.fits(ctx, decoy)
-	}
-	return convert(key), err
+	return key, err
 }
 
 func (u *unlocker) byPassword(ctx context.Context, frugal bool) (symmetric.SessionKey, error) {

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -57,7 +59,7 @@ pgpfs does not support, is.`,
 		if err != nil {
 			return in.explain(err)
 		}
-		found, problem := inspect(cmd, src, ring)
+		found, problem := inspect(cmd.Context(), src, ring)
 		if *asJSON {
 			err = a.printJSON(found)
 		} else {
@@ -74,12 +76,14 @@ pgpfs does not support, is.`,
 	return cmd
 }
 
-func inspect(cmd *cobra.Command, src *io.SectionReader, ring *messageKeyring) (inspection, error) {
+func inspect(ctx context.Context, src *io.SectionReader, ring *messageKeyring) (inspection, error) {
 	found := inspection{Packets: []inspectedPacket{}}
-	if header, err := openpgp.Peek(src, src.Size()); err == nil && header.Stored {
+	header, framing := openpgp.Peek(src, src.Size())
+	if framing == nil && header.Stored {
 		found.Stored, found.Size = true, &header.Size
 	}
-	list, signer, problem := openpgp.Inspect(cmd.Context(), src, src.Size(), openpgp.Options{Keyring: ring})
+	list, signer, problem := openpgp.Inspect(ctx, src, src.Size(), openpgp.Options{Keyring: ring})
+	problem = cmp.Or(framing, problem)
 	for _, p := range list {
 		entry := inspectedPacket{Depth: p.Depth, Name: p.Name, Detail: p.Detail}
 		if p.KeyID != 0 {

@@ -34,6 +34,7 @@ var (
 	beginning = [][]byte{
 		[]byte("-----BEGIN PGP MESSAGE-----"),
 		[]byte("-----BEGIN PGP SIGNATURE-----"),
+		[]byte("-----BEGIN PGP ARMORED FILE-----"), // gpg --enarmor
 	}
 )
 
@@ -152,17 +153,25 @@ func (r *reader) take(line []byte) error {
 		end = bytes.Index(line, dashes)
 	}
 	if end >= 0 {
-		r.encoded = append(r.encoded, line[:end]...)
+		r.gather(line[:end])
 		r.state = trailer
 		if err := r.decode(len(r.encoded)); err != nil {
 			return err
 		}
 		return r.take(line)
 	}
-	if r.encoded = append(r.encoded, line...); len(r.encoded) < lineSize {
+	if r.gather(line); len(r.encoded) < lineSize {
 		return nil
 	}
 	return r.decode(len(r.encoded) &^ 3)
+}
+
+// gather adds base64 to r.encoded, without the blanks that may interrupt it.
+func (r *reader) gather(text []byte) {
+	if bytes.IndexByte(text, ' ') >= 0 || bytes.IndexByte(text, '\t') >= 0 {
+		text = bytes.Join(bytes.Fields(text), nil)
+	}
+	r.encoded = append(r.encoded, text...)
 }
 
 // begins reports whether line is the given BEGIN line. A quoted one ("> ") or a

@@ -60,6 +60,8 @@ func TestFormsThatPeopleSave(t *testing.T) {
 			"in a mail":          "Über: you\n\n> " + begin + "> AAAA\n" + plain + "-- \nA\n",
 			"after a key":        "-----BEGIN PGP PUBLIC KEY BLOCK-----\n\nAAAA\n-----END PGP PUBLIC KEY BLOCK-----\n" + plain,
 			"no blank line":      begin + oneLine + "\n" + end,
+			"blanks inside":      begin + "\n" + oneLine[:2] + " \t" + oneLine[2:] + "\n" + end,
+			"gpg --enarmor":      strings.ReplaceAll(plain, "MESSAGE", "ARMORED FILE"),
 			"no END line":        begin + "\n" + oneLine,
 			"a very long header": begin + "Comment: " + strings.Repeat("x", 40_000) + "\n\n" + oneLine + "\n" + end,
 		} {
