@@ -55,9 +55,11 @@ func rcloneDisk(t *testing.T, flags ...string) string {
 func TestLimitedBackingStores(t *testing.T) {
 	t.Parallel()
 	for name, disk := range map[string]func(*testing.T) string{
-		"exFAT":         exFATDisk,
-		"rclone":        func(t *testing.T) string { return rcloneDisk(t) },
-		"rclone-cached": func(t *testing.T) string { return rcloneDisk(t, "--vfs-cache-mode", "writes") },
+		"exFAT":  exFATDisk,
+		"rclone": func(t *testing.T) string { return rcloneDisk(t) },
+		"rclone-cached": func(t *testing.T) string {
+			return rcloneDisk(t, "--vfs-cache-mode", "writes", "--vfs-write-back", "1s")
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			forVariants(t, nameVariants, func(t *testing.T, v variant) {
@@ -81,6 +83,9 @@ func tryEverydayWork(t *testing.T, m *harness.Mount) {
 	m.User.Sh(`printf old > d/small; printf new > d/t; mv d/t d/small; printf ' and more' >> d/small
 		ln -s small d/link; : > d/empty; chmod 600 d/empty; cp -p d/small d/gone; rm d/gone
 		mkdir e; rmdir e; mv d moved`).In(m.Dir).Run()
+	// A caching rclone 1.60 gives EIO for the files of a renamed directory
+	// until it has uploaded them.
+	harness.Eventually(t, func() error { return errorOf(digestTree(m.Vault)) })
 
 	f := openFile(t, m.Path("moved/large"), os.O_RDWR)
 	for _, off := range []int{2 * miB, 10} {

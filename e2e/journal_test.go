@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"testing"
+	"time"
 
 	"pgpfs/e2e/internal/harness"
 )
@@ -52,6 +53,31 @@ func (j *journaled) edit() {
 	j.t.Helper()
 	j.write()
 	harness.Must(j.t, j.file.Sync())
+}
+
+// keepBusy syncs now and then during slow, so that the journal is not folded
+// for being idle.
+func (j *journaled) keepBusy(slow func()) {
+	j.t.Helper()
+	stop, result := make(chan struct{}), make(chan error, 1)
+	go func() {
+		var err error
+		for err == nil {
+			select {
+			case <-stop:
+				result <- nil
+				return
+			case <-time.After(300 * time.Millisecond):
+				err = errors.Join(errorOf(j.file.WriteAt(j.content[:1], 0)), j.file.Sync())
+			}
+		}
+		result <- err
+	}()
+	defer func() {
+		close(stop)
+		harness.Must(j.t, <-result)
+	}()
+	slow()
 }
 
 func (j *journaled) crash() {

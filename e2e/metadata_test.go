@@ -100,7 +100,7 @@ func TestFIFOsAndSockets(t *testing.T) {
 	onMounts(t, nameVariants, func(t *testing.T, m *harness.Mount) {
 		harness.Must(t, unix.Mkfifo(m.Path("fifo"), 0o600))
 		harness.Must(t, unix.Mknod(m.Path("regular"), unix.S_IFREG|0o600, 0))
-		t.Chdir(m.Dir) // a socket's path must be short
+		harness.Must(t, os.Chdir(m.Dir)) // a socket's path must be short
 		listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: "socket"})
 		harness.Must(t, err)
 		listener.SetUnlinkOnClose(false)

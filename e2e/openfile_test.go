@@ -91,6 +91,26 @@ func TestRenameOverAnOpenFile(t *testing.T) {
 	})
 }
 
+func TestOpenDuringSaveByRename(t *testing.T) {
+	onMounts(t, nameVariants, func(t *testing.T, m *harness.Mount) {
+		harness.WriteFile(t, m.Path("x"), "content\n")
+		saver := m.User.Sh("for i in $(seq 100); do echo content > new; mv new x; done").In(m.Dir).Start()
+		for !saver.Exited() {
+			harness.WantFile(t, m.Path("x"), "content\n")
+			harness.Must(t, errorOf(os.Stat(m.Path("x"))))
+		}
+		wantEqual(t, "exit code", saver.Wait().Code, 0)
+	})
+}
+
+// This is how a shell hands a here-document to a program that wants a path.
+func TestReopenUnlinkedFile(t *testing.T) {
+	onMounts(t, []variant{visibleNames}, func(t *testing.T, m *harness.Mount) {
+		got := m.User.Sh("echo content > x; exec 3< x; rm x; echo more >> /dev/fd/3; cat /dev/fd/3").In(m.Dir).Run().Stdout
+		wantEqual(t, "content", got, "content\nmore\n")
+	})
+}
+
 func TestRenameFlags(t *testing.T) {
 	onMounts(t, nameVariants, func(t *testing.T, m *harness.Mount) {
 		rename := func(from, to string, flag uint) error {

@@ -109,7 +109,7 @@ func TestNoPlaintextOnDisk(t *testing.T) {
 			harness.Must(t, err)
 			searched := 0
 			for _, fd := range fds {
-				if target, _ := os.Readlink(fd); !strings.HasPrefix(target, "/proc/") && !strings.HasPrefix(target, "/sys/") {
+				if target, _ := os.Readlink(fd); filepath.IsAbs(target) && !strings.HasPrefix(target, "/sys/") {
 					searched += searchForSecret(t, fd)
 				}
 			}

@@ -225,8 +225,10 @@ func TestMembersChangeWhileAJournalExists(t *testing.T) {
 				j := startJournal(t, m, "d/x")
 				if when == "crashed" {
 					j.crash()
+					a.Pgpfs(command...).Run()
+				} else {
+					j.keepBusy(func() { a.Pgpfs(command...).Run() })
 				}
-				a.Pgpfs(command...).Run()
 				switch when {
 				case "open":
 					j.edit()

@@ -131,10 +131,12 @@ func TestLeftoversOfOthersAreKept(t *testing.T) {
 			}
 		}
 
-		m.User.Mount(m.Vault).Unmount()
-		wantWorkKept("a second mount")
-		m.User.Pgpfs("fsck", "--repair", m.Vault).Try()
-		wantWorkKept("a repair beside the mount")
+		j.keepBusy(func() {
+			m.User.Mount(m.Vault).Unmount()
+			wantWorkKept("a second mount")
+			m.User.Pgpfs("fsck", "--repair", m.Vault).Try()
+			wantWorkKept("a repair beside the mount")
+		})
 		harness.Must(t, streamed.Close())
 		j.edit()
 

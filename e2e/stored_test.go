@@ -7,6 +7,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"io"
 	"os"
 	"path/filepath"
@@ -24,7 +25,12 @@ import (
 // boundarySizes are the plaintext sizes at which the stored layout changes.
 func boundarySizes() []int {
 	sizes := []int{0, 1}
-	for _, edge := range []int{16, 192, 8384, 64 * kiB, miB, 2 * miB} {
+	for _, edge := range []int{
+		3596, 7691, // the encrypted packet gains a part
+		4090, 8186, // so does the literal packet
+		32 * kiB, 256 * kiB, // the writer starts to stream, and then to pipeline
+		miB, 2 * miB, // segments
+	} {
 		sizes = append(sizes, edge-1, edge, edge+1)
 	}
 	return sizes
@@ -59,6 +65,13 @@ func (g goCrypto) decrypt(file string) ([]byte, error) {
 	return plain, errors.Join(err, details.SignatureError)
 }
 
+func (g goCrypto) peer() harness.Peer {
+	return harness.Peer{Name: "go-crypto", DecryptTo: func(w io.Writer, file string) error {
+		plain, err := g.decrypt(file)
+		return errors.Join(err, errorOf(w.Write(plain)))
+	}}
+}
+
 func (g goCrypto) sessionKey(t *testing.T, file string) string {
 	t.Helper()
 	p, err := packet.NewReader(bytes.NewReader(harness.ReadFile(t, file))).Next()
@@ -91,7 +104,7 @@ func TestPeersReadStoredFiles(t *testing.T) {
 		var peers []harness.Peer
 		switch v.name {
 		case rfc9580Keys.name: // Debian's gpg, sq and rnp predate that format
-			peers = []harness.Peer{{Name: "go-crypto", Decrypt: newGoCrypto(t, m.User).decrypt}}
+			peers = []harness.Peer{newGoCrypto(t, m.User).peer()}
 		case hiddenNames.name:
 			peers, sizes = m.User.Peers(), []int{0, 1, miB + 1}
 		default:
@@ -111,21 +124,31 @@ func TestPeersReadStoredFiles(t *testing.T) {
 }
 
 func TestPeersReadAcrossSegmentDoubling(t *testing.T) {
-	t.Parallel()
-	m := visibleNames.mount(t)
-	a := m.User
-	harness.Need(t, "cmp", "truncate")
-	peers := a.Peers()
-	for _, size := range []int{firstDoubling, firstDoubling + 1} {
-		data := make([]byte, size)
-		for off := 0; off < size; off += miB / 2 {
-			copy(data[off:], strconv.Itoa(off))
+	forVariants(t, []variant{visibleNames}, func(t *testing.T, v variant) {
+		m := v.mount(t)
+		peers, noise := m.User.Peers(), harness.Bytes(1, 2*miB)
+		for _, size := range []int{firstDoubling, firstDoubling + 1} {
+			want := crc32.NewIEEE()
+			f := openFile(t, m.Path("big"), os.O_CREATE|os.O_WRONLY)
+			for off := 0; off < size; off += miB {
+				segment := noise[off/miB:][:min(miB, size-off)]
+				write(t, f, segment)
+				want.Write(segment)
+			}
+			harness.Must(t, f.Close())
+			m.Remount()
+
+			for _, peer := range peers {
+				got := crc32.NewIEEE()
+				harness.Must(t, peer.DecryptTo(got, filepath.Join(m.Vault, "big.gpg")))
+				wantEqual(t, fmt.Sprint("checksum of ", size, " bytes from ", peer.Name), got.Sum32(), want.Sum32())
+			}
+			got := crc32.NewIEEE()
+			f = openFile(t, m.Path("big"), os.O_RDONLY)
+			harness.Must(t, errors.Join(errorOf(io.Copy(got, f)), f.Close(), os.Remove(m.Path("big"))))
+			wantEqual(t, fmt.Sprint("checksum of ", size, " bytes from the mount"), got.Sum32(), want.Sum32())
 		}
-		wantPeersRead(t, peers, store(t, m, "big", data), data)
-		m.Remount()
-		harness.WantFile(t, m.Path("big"), data)
-		harness.Must(t, os.Remove(m.Path("big")))
-	}
+	})
 }
 
 func TestPeersReadEveryKindOfEntry(t *testing.T) {

@@ -3,7 +3,9 @@
 package harness
 
 import (
+	"bytes"
 	"fmt"
+	"io"
 	"strings"
 )
 
@@ -18,9 +20,16 @@ func (u *User) GPG(args ...string) *Command {
 // A Peer is another OpenPGP implementation that holds a user's secret key.
 type Peer struct {
 	Name string
-	// Decrypt returns the plaintext of a file that carries a good signature
-	// from the user.
-	Decrypt func(file string) ([]byte, error)
+	// DecryptTo writes the plaintext of a file. It fails unless the file
+	// carries a good signature from the user.
+	DecryptTo func(w io.Writer, file string) error
+}
+
+// Decrypt is DecryptTo into memory.
+func (p Peer) Decrypt(file string) ([]byte, error) {
+	var plain bytes.Buffer
+	err := p.DecryptTo(&plain, file)
+	return plain.Bytes(), err
 }
 
 // Peers gives the user's pgpfs key to gpg, sq and rnp.
@@ -62,11 +71,12 @@ func (u *User) RNPPeer() Peer {
 }
 
 func newPeer(name, goodSignature string, decrypt func(file string) *Command) Peer {
-	return Peer{Name: name, Decrypt: func(file string) ([]byte, error) {
-		r := decrypt(file).Try()
-		if r.Code != 0 || !strings.Contains(r.Stderr, goodSignature) {
-			return nil, fmt.Errorf("%s did not decrypt and verify %s: exit code %d\n%s", name, file, r.Code, r.Stderr)
+	return Peer{Name: name, DecryptTo: func(w io.Writer, file string) error {
+		c := decrypt(file)
+		c.cmd.Stdout = w
+		if r := c.Try(); r.Code != 0 || !strings.Contains(r.Stderr, goodSignature) {
+			return fmt.Errorf("%s did not decrypt and verify %s: exit code %d\n%s", name, file, r.Code, r.Stderr)
 		}
-		return []byte(r.Stdout), nil
+		return nil
 	}}
 }
