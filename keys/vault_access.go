@@ -131,14 +131,14 @@ func (a *Access) currentSigner() (*packet.PrivateKey, error) {
 	if self == nil {
 		return nil, r.notMember(r.state.Person(r.self), true)
 	}
-	if a.signer = a.self.signer(r.state, self); a.signer != nil {
+	if a.signer = a.self.signer(self); a.signer != nil {
 		return a.signer, nil
 	}
 	if a.noSign != nil {
 		return nil, a.noSign
 	}
 	return nil, explain(ErrUnusableKey, "you cannot write to %s: there is no secret for any signing key that it knows of %s\n"+
-		"if you have a new one, export your certificate and have another member run: %s",
+		"if you were added again, mount again; if you have a new key, export your certificate and have another member run: %s",
 		a.Dir(), self.Cert, r.command("member add", "CERTIFICATE"))
 }
 

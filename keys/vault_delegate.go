@@ -22,7 +22,7 @@ import (
 // newDelegate makes a delegate for a seat. Its secret also holds the earlier
 // ones, so that a single agent operation unlocks them all.
 func newDelegate(s seat, earlier ...*cert.Unlocked) (ledger.Delegation, *cert.Unlocked, error) {
-	u, err := cert.Generate("pgpfs delegate of "+s.cert.Fingerprint(), cert.GnuPG, time.Now(), time.Time{})
+	u, err := cert.Generate(ledger.DelegateUserID(s.cert.Fingerprint()), cert.GnuPG, time.Now(), time.Time{})
 	if err != nil {
 		return ledger.Delegation{}, nil, err
 	}
@@ -91,7 +91,7 @@ func (id *identity) openDelegates(ctx context.Context, r *Roster) (signs bool, e
 		if s.delegate == d.Cert {
 			recipient = d
 		}
-		if s.key != nil && d.WrappedTo == ledger.Fingerprint(s.key) && self.MaySign(d) && r.state.Verdict(d.Entry) == ledger.Effective {
+		if s.key != nil && d.WrappedTo == ledger.Fingerprint(s.key) && self.MayRecord(d) && r.state.Verdict(d.Entry) == ledger.Effective {
 			own = d
 		}
 	}

@@ -215,3 +215,29 @@ func TestPlainFolderWithoutList(t *testing.T) {
 	o.Passphrase = given
 	sure(0, readStored(t, sure(u.Open(t.Context(), dir, o)), file))
 }
+
+func TestVaultRemovalRetiresDelegates(t *testing.T) {
+	g := newVaultAgent(t)
+	fingerprint := g.newKey("G")
+	a, c, u := newVaultUser(t, "A"), newVaultUser(t, "C"), keylessUser(t)
+	v := a.create(CreateOptions{Members: []string{fingerprint}}, c)
+	own := u.open(v.Dir())
+	signed := storeFile(own)
+	fork := copyVault(t, v.Dir())
+
+	sure(0, sure(v.PlanRemoval(fingerprint)).Commit(t.Context()))
+	sure(v.AddMember(t.Context(), fingerprint))
+	wantFailure(t, readStored(t, v, signed), ErrNotMember)
+	sure(0, readStored(t, v, storeFile(g.mountAndWork(keylessUser(t), v.Dir(), 2))))
+
+	// After a dispute the files that the delegate signed are all there is.
+	rival := keylessUser(t)
+	sure(rival.storeEdit(a.key.Cert, nil))
+	left, right := rival.open(fork), u.open(copyVault(t, fork))
+	sure(0, sure(left.PlanRemoval(fingerprint)).Commit(t.Context()))
+	a.leaves(right)
+	syncVaults(left.Dir(), right.Dir())
+	judge := c.open(fork)
+	sure(judge.AddMember(t.Context(), fingerprint))
+	sure(0, readStored(t, judge, signed))
+}

@@ -65,22 +65,20 @@ func (id *identity) privateKeys(keyID uint64) (keys []*packet.PrivateKey) {
 // signer returns a key at hand that other members will accept, or nil. It goes by
 // the vault's copy of the certificate: a file signed with a subkey that only the
 // keyring knows would be refused by everybody.
-func (id *identity) signer(state *ledger.State, self *ledger.Person) *packet.PrivateKey {
-	now := time.Now()
+func (id *identity) signer(self *ledger.Person) *packet.PrivateKey {
 	if u := id.holding(self.Cert); u != nil {
-		best, _ := self.Cert.SigningKey(now)
+		best, _ := self.Cert.SigningKey(time.Now())
 		for _, key := range append([]*packet.PublicKey{best}, self.Cert.Keys()...) {
 			if key == nil || u.Secret(key) == nil {
 				continue
 			}
-			probe := &packet.Signature{Version: key.Version, IssuerKeyId: &key.KeyId, IssuerFingerprint: key.Fingerprint, CreationTime: now}
-			if _, err := self.SigningKey(probe); err == nil {
+			if _, err := self.SigningKey(claimBy(key)); err == nil {
 				return u.Secret(key)
 			}
 		}
 	}
 	for _, d := range slices.Backward(self.Delegates) {
-		if u := id.holding(d.Cert); u != nil && self.MaySign(d) && state.Verdict(d.Entry) == ledger.Effective {
+		if u := id.holding(d.Cert); u != nil && self.MaySign(d) {
 			return u.Secret(d.Cert.Primary())
 		}
 	}

@@ -50,7 +50,7 @@ func (id *identity) nameKeys(ctx context.Context, r *Roster) (keys [][]byte, fai
 		for _, key := range all {
 			for _, share := range key.Shares {
 				effective := r.state.Verdict(share) == ledger.Effective
-				if id.nameKey(key.ID) != nil || tried[share] || agent && !(effective && id.inAgent) {
+				if id.nameKey(key.ID) != nil || tried[share] || agent && (!effective || !id.inAgent) {
 					continue
 				}
 				tried[share] = true

@@ -60,13 +60,13 @@ func vacant(dir string) bool {
 }
 
 func hasTrouble(err error, trouble logstore.Trouble) bool {
-	fault, ok := errors.AsType[*logstore.Fault](err)
+	fault, ok := errors.AsType[*logstore.TroubleError](err)
 	return ok && fault.Trouble == trouble
 }
 
 // explainFault adds the way out to what is wrong with the log in dir.
 func explainFault(dir string, err error) error {
-	fault, ok := errors.AsType[*logstore.Fault](err)
+	fault, ok := errors.AsType[*logstore.TroubleError](err)
 	if !ok {
 		return err
 	}
@@ -181,7 +181,7 @@ func (h *Home) RestoreLog(dir string) (int, error) {
 		return 0, nil // no log and no pin: Open decides what that means
 	}
 	if _, statErr := os.Stat(place.Dir()); statErr != nil {
-		err = &logstore.Fault{Trouble: logstore.Deleted}
+		err = &logstore.TroubleError{Trouble: logstore.Deleted}
 	}
 	return changed, explainFault(place.Dir(), err)
 }

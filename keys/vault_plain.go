@@ -202,7 +202,7 @@ func (f *plainFolder) roster(ctx context.Context) *Roster {
 			m := describeMember(c, "")
 			m.Self = slices.ContainsFunc(own, sameKeyAs(c)) || slices.ContainsFunc(inAgent, func(k gnupg.Key) bool { return k.Fingerprint == m.Fingerprint })
 			r.Members, r.seats = append(r.Members, m), append(r.seats, newSeat(c, nil))
-			r.noteOwner(m, c, nil)
+			r.noteOwner(m, c, false)
 		}
 	}
 	return r

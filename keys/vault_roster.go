@@ -111,14 +111,13 @@ func newRoster(dir string, state *ledger.State, self string, known []*cert.Cert)
 		r.seats = append(r.seats, s)
 		r.Members = append(r.Members, describeMember(s.cert, self))
 		r.recipients = addRecipients(r.recipients, s.recipients()...)
-		r.noteOwner(r.Members[len(r.Members)-1], s.cert, p.Delegates)
 	}
 	for _, p := range state.Former {
 		m := describeMember(p.Cert, self)
 		m.Removed = true
 		r.Former = append(r.Former, m)
-		r.noteOwner(m, p.Cert, p.Delegates)
 	}
+	r.noteOwners()
 	if side := ownSide(state, self); side != nil {
 		r.authors = side.Members
 	}
@@ -150,17 +149,40 @@ func addRecipients(to []openpgp.Recipient, more ...openpgp.Recipient) []openpgp.
 	return to
 }
 
-// noteOwner keeps the first claim to a key ID, and members come first.
-func (r *Roster) noteOwner(m Member, c *cert.Cert, delegates []*ledger.Delegate) {
-	keys := c.Keys()
-	for _, d := range delegates {
-		keys = append(keys, d.Cert.Keys()...)
+// noteOwners settles whose each key is. Anybody can bind another person's key to
+// their certificate for encryption, but a signing key has to agree, so those
+// claims come first. Among equals, members come before former members.
+func (r *Roster) noteOwners() {
+	for _, signing := range []bool{true, false} {
+		for _, m := range slices.Concat(r.Members, r.Former) {
+			p := r.state.Person(m.Fingerprint)
+			r.noteOwner(m, p.Cert, signing)
+			for _, d := range p.Delegates {
+				if d.Signs || !signing {
+					r.noteOwner(m, d.Cert, signing)
+				}
+			}
+		}
 	}
-	for _, key := range keys {
+	for i, s := range r.seats { // the keyring may know more subkeys than the log
+		r.noteOwner(r.Members[i], s.cert, false)
+	}
+}
+
+func (r *Roster) noteOwner(m Member, c *cert.Cert, onlySigning bool) {
+	for _, key := range c.Keys() {
+		if signs, _ := c.VerificationKey(claimBy(key)); onlySigning && signs == nil {
+			continue
+		}
 		if _, taken := r.owners[key.KeyId]; !taken {
 			r.owners[key.KeyId] = m
 		}
 	}
+}
+
+// claimBy returns what a signature made now by key would say about its issuer.
+func claimBy(key *packet.PublicKey) *packet.Signature {
+	return &packet.Signature{Version: key.Version, IssuerKeyId: &key.KeyId, IssuerFingerprint: key.Fingerprint, CreationTime: time.Now()}
 }
 
 // Recipients returns the keys to encrypt a file in dir to; dir is a stored,

@@ -43,6 +43,9 @@ type Entry struct {
 // Follows reports whether other is an ancestor of e: whether e's author had seen it.
 func (e *Entry) Follows(other *Entry) bool { return e.ancestors.Bit(other.serial) == 1 }
 
+// authority returns the admission that e was written under.
+func (e *Entry) authority() *Entry { return cmp.Or(e.admission, e) }
+
 // admits returns the certificate with which e adds a member, or nil.
 func (e *Entry) admits(fingerprint string) *cert.Cert {
 	for _, c := range e.added {
@@ -183,7 +186,7 @@ func (l *Log) authenticate(e *Entry) (err error) {
 	if e.signature, err = parseSignature(e.Signature); err != nil {
 		return err
 	}
-	admission := cmp.Or(e.admission, e)
+	admission := e.authority()
 	author := &Person{Admission: admission, admitted: admission.admits(e.Author)}
 	if author.admitted == nil {
 		return errNoMember
@@ -192,7 +195,11 @@ func (l *Log) authenticate(e *Entry) (err error) {
 	for _, earlier := range l.entries {
 		if e.Follows(earlier) {
 			author.learn(earlier)
-			author.takeDelegates(earlier)
+			for _, d := range earlier.delegates {
+				if d.Owner == e.Author && author.MayRecord(d) {
+					author.signers = append(author.signers, d)
+				}
+			}
 		}
 	}
 	key, err := author.SigningKey(e.signature)
@@ -262,6 +269,9 @@ func (l *Log) parseDelegates(e *Entry) error {
 		c, err := parseCertificate(d.Certificate)
 		if err != nil {
 			return err
+		}
+		if c.UserID() != DelegateUserID(d.Owner) {
+			return errors.New("it holds a delegate that does not name its owner")
 		}
 		e.delegates = append(e.delegates, &Delegate{Delegation: d, Cert: c, Entry: e, Signs: d.Owner == e.Author && !byDelegate})
 	}

@@ -13,13 +13,18 @@ import (
 	"pgpfs/keys/internal/cert"
 )
 
-func delegation(owner, key string) Delegation {
-	return Delegation{Owner: fingerprint(owner), WrappedTo: fingerprint(owner), Certificate: people()[key].Bytes(), Secret: []byte{0}}
+func newDelegate(owner string) *cert.Unlocked {
+	return must(cert.Generate(DelegateUserID(fingerprint(owner)), cert.GnuPG, time.Now(), time.Time{}))
+}
+
+func delegation(owner string, key *cert.Unlocked) Delegation {
+	return Delegation{Owner: fingerprint(owner), WrappedTo: fingerprint(owner), Certificate: key.Bytes(), Secret: []byte{0}}
 }
 
 func TestForgeriesAreRefused(t *testing.T) {
 	t.Parallel()
-	start := found("AB").write("A", Record{Delegates: []Delegation{delegation("A", "D"), delegation("B", "X")}})
+	ofA, ofB, second := newDelegate("A"), newDelegate("B"), newDelegate("A")
+	start := found("AB").write("A", Record{Delegates: []Delegation{delegation("A", ofA), delegation("B", ofB)}})
 	state := start.state()
 	adding := func(author string) *Record { return begin(state, author, recordFor(true, "Z")) }
 	edit := func(r *Record, change func(*Record)) *Record { change(r); return r }
@@ -33,9 +38,10 @@ func TestForgeriesAreRefused(t *testing.T) {
 			r.Signature = must(cert.SignDetached(a.Secret(a.Primary()), r.SignedText(), time.Now()))
 		}),
 		"with data after the signature":             edit(signed(adding("A"), a), func(r *Record) { r.Signature = append(r.Signature, 0) }),
-		"signed by a delegate that another made":    signed(adding("B"), people()["X"]),
-		"signed by another member's delegate":       signed(adding("B"), people()["D"]),
-		"signed by a delegate that it had not seen": signed(edit(adding("A"), func(r *Record) { r.Parents = []ID{state.First.ID} }), people()["D"]),
+		"signed by a delegate that another made":    signed(adding("B"), ofB),
+		"signed by another member's delegate":       signed(adding("B"), ofA),
+		"signed by a delegate that it had not seen": signed(edit(adding("A"), func(r *Record) { r.Parents = []ID{state.First.ID} }), ofA),
+		"claiming another member's delegate":        signed(begin(state, "B", Record{Delegates: []Delegation{delegation("B", ofA)}}), people()["B"]),
 		"changing a setting":                        signed(begin(state, "A", Record{AllowUnsigned: true}), a),
 		"removing a stranger":                       signed(begin(state, "A", recordFor(false, "Z")), a),
 		"removing its author":                       signed(begin(state, "A", recordFor(false, "A")), a),
@@ -48,10 +54,10 @@ func TestForgeriesAreRefused(t *testing.T) {
 			t.Errorf("a record %s was accepted", name)
 		}
 	}
-	wantMembers(t, start.with(signed(adding("A"), people()["D"])), "ABZ")
+	wantMembers(t, start.with(signed(adding("A"), ofA)), "ABZ")
 
-	passedOn := start.with(signed(begin(state, "A", Record{Delegates: []Delegation{delegation("A", "C")}}), people()["D"]))
-	r := signed(begin(passedOn.state(), "A", recordFor(true, "Z")), people()["C"])
+	passedOn := start.with(signed(begin(state, "A", Record{Delegates: []Delegation{delegation("A", second)}}), ofA))
+	r := signed(begin(passedOn.state(), "A", recordFor(true, "Z")), second)
 	if _, forged := passedOn.with(r).load(); forged[r.ID()] == nil {
 		t.Error("a delegate passed on the right to sign")
 	}

@@ -3,7 +3,7 @@ package ledger
 import (
 	"errors"
 	"fmt"
-	"time"
+	"slices"
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
@@ -21,7 +21,8 @@ type Person struct {
 	Removal   *Entry
 	Delegates []*Delegate // oldest first, void ones included
 
-	admitted *cert.Cert // the certificate in Admission
+	admitted *cert.Cert  // the certificate in Admission
+	signers  []*Delegate // those whose signatures count
 }
 
 // Delegate is a software key that stands in for a member's own.
@@ -33,6 +34,10 @@ type Delegate struct {
 	// for them. One that another member made is known to its maker and only decrypts.
 	Signs bool
 }
+
+// DelegateUserID returns the user ID with which a delegate accepts its owner.
+// Without that, a member could claim somebody else's key as their delegate.
+func DelegateUserID(owner string) string { return "pgpfs delegate of " + owner }
 
 // Fingerprint spells a key's fingerprint as records do.
 func Fingerprint(key *packet.PublicKey) string { return fmt.Sprintf("%X", key.Fingerprint) }
@@ -57,14 +62,6 @@ func (p *Person) learn(e *Entry) {
 	}
 }
 
-func (p *Person) takeDelegates(e *Entry) {
-	for _, d := range e.delegates {
-		if d.Owner == p.Cert.Fingerprint() {
-			p.Delegates = append(p.Delegates, d)
-		}
-	}
-}
-
 // SigningKey returns the member's key or delegate that sig claims as its issuer,
 // or [cert.ErrNotIssuer].
 //
@@ -74,8 +71,8 @@ func (p *Person) takeDelegates(e *Entry) {
 func (p *Person) SigningKey(sig *packet.Signature) (*packet.PublicKey, error) {
 	key, err := p.Cert.VerificationKey(sig)
 	if errors.Is(err, cert.ErrNotIssuer) {
-		for _, d := range p.Delegates {
-			if key := d.issued(sig); key != nil && p.MaySign(d) {
+		for _, d := range p.signers {
+			if key := d.issued(sig); key != nil {
 				return key, nil
 			}
 		}
@@ -89,22 +86,12 @@ func (p *Person) SigningKey(sig *packet.Signature) (*packet.PublicKey, error) {
 	return key, nil
 }
 
-// MaySign reports whether d's signatures count as the member's. One from an
-// earlier membership does only if the keys behind it are still in use.
-func (p *Person) MaySign(d *Delegate) bool {
-	if !d.Signs || p.revokedBeforeAdmission(d.Entry.signature) {
-		return false
-	}
-	if d.Entry == p.Admission || d.Entry.Follows(p.Admission) {
-		return true
-	}
-	key, _ := p.admitted.EncryptionKey(endOfTime)
-	return key != nil && Fingerprint(key) == d.WrappedTo
-}
+// MaySign reports whether d's signatures on files count as the member's.
+func (p *Person) MaySign(d *Delegate) bool { return slices.Contains(p.signers, d) }
 
-// endOfTime is the last OpenPGP date. It keeps the clock out of what must come
-// out alike on every machine.
-var endOfTime = time.Unix(1<<32-1, 0)
+// MayRecord reports whether d can sign records for the member. One from an
+// earlier membership cannot.
+func (p *Person) MayRecord(d *Delegate) bool { return d.Signs && d.Entry.authority() == p.Admission }
 
 func (p *Person) revokedBeforeAdmission(sig *packet.Signature) bool {
 	_, err := p.admitted.VerificationKey(sig)

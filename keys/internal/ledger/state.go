@@ -1,7 +1,6 @@
 package ledger
 
 import (
-	"cmp"
 	"math/big"
 	"slices"
 )
@@ -43,7 +42,7 @@ func (l *Log) Resolve() *State {
 	}
 	for _, p := range everybody {
 		if p.Admission != nil {
-			p.Removal = nil
+			p.Removal, p.signers = nil, s.signers(p)
 			s.Members = append(s.Members, p)
 		} else {
 			s.Former = append(s.Former, p)
@@ -72,6 +71,18 @@ func (s *State) apply(e *Entry) {
 			p.Admission, p.admitted = e, c
 		}
 	}
+}
+
+// signers lists the delegates that sign files for a member. A removal retires them
+// for good, since it is the only remedy for a stolen one. A disputed removal does
+// not: nobody has vouched for the files that they signed.
+func (s *State) signers(p *Person) []*Delegate {
+	return slices.DeleteFunc(slices.Clone(p.Delegates), func(d *Delegate) bool {
+		retires := func(removal *Entry) bool {
+			return s.Verdict(removal) == Effective && s.judge.ends(removal, d.Entry.authority())
+		}
+		return !d.Signs || p.revokedBeforeAdmission(d.Entry.signature) || slices.ContainsFunc(s.judge.removals[d.Owner], retires)
+	})
 }
 
 // lasts reports whether the membership that admission began is still in force.
@@ -164,7 +175,7 @@ func (s *State) mutual(e *Entry) bool {
 func (s *State) Recipient(p *Person, wrappedTo string) *Delegate {
 	for _, d := range p.Delegates {
 		e := d.Entry
-		if d.WrappedTo == wrappedTo && s.Verdict(e) == Effective && s.lasts(cmp.Or(e.admission, e), e.Author) {
+		if d.WrappedTo == wrappedTo && s.Verdict(e) == Effective && s.lasts(e.authority(), e.Author) {
 			return d
 		}
 	}

@@ -39,14 +39,14 @@ type Recipient struct {
 	Fingerprint string `json:"fingerprint,omitempty"` // empty until a key has been found
 }
 
-func (p Pins) bindingFile(path string) (dir, name string) {
-	return filepath.Join(string(p), "paths"), fmt.Sprintf("%x", sha256.Sum256([]byte(path)))
+func (p Pins) bindingFile(path string) string {
+	return filepath.Join(string(p), "paths", fmt.Sprintf("%x", sha256.Sum256([]byte(path))))
 }
 
 // Bound returns the binding of the first of paths that has one, or nil.
 func (p Pins) Bound(paths ...string) (*Binding, error) {
 	for _, path := range paths {
-		file := filepath.Join(p.bindingFile(path))
+		file := p.bindingFile(path)
 		data, err := os.ReadFile(file)
 		if errors.Is(err, fs.ErrNotExist) {
 			continue
@@ -71,11 +71,11 @@ func (p Pins) Bind(b Binding, paths ...string) error {
 			return err
 		}
 		data = append(data, '\n')
-		dir, name := p.bindingFile(b.Path)
-		if old, _ := os.ReadFile(filepath.Join(dir, name)); string(old) == string(data) {
+		file := p.bindingFile(b.Path)
+		if old, _ := os.ReadFile(file); string(old) == string(data) {
 			continue
 		}
-		if err := write(dir, name, data); err != nil {
+		if err := write(filepath.Dir(file), filepath.Base(file), data); err != nil {
 			return err
 		}
 	}

@@ -25,16 +25,16 @@ const (
 	Overturned                 // see [ledger.State.Overturned]
 )
 
-// Fault is a [Trouble] with its particulars.
-type Fault struct {
+// TroubleError is a [Trouble] with its particulars.
+type TroubleError struct {
 	Trouble Trouble
 	Detail  string
 }
 
-func (f *Fault) Error() string { return f.Detail }
+func (f *TroubleError) Error() string { return f.Detail }
 
-func faultf(trouble Trouble, format string, args ...any) *Fault {
-	return &Fault{trouble, fmt.Sprintf(format, args...)}
+func faultf(trouble Trouble, format string, args ...any) *TroubleError {
+	return &TroubleError{trouble, fmt.Sprintf(format, args...)}
 }
 
 // Place is where a vault is looked for.
@@ -70,7 +70,7 @@ type Survey struct {
 
 // Inspect reads the log at a place. It expects the vault that starts with first
 // or, if that is zero, the one pinned to the place, or else the one it finds.
-// It returns a [*Fault] for a log that must not be used.
+// It returns a [*TroubleError] for a log that must not be used.
 func (p Place) Inspect(first ledger.ID) (*Survey, error) {
 	s, err := p.survey(first)
 	if err == nil {
