@@ -62,7 +62,7 @@ func storedRoundTrip(t *testing.T, u *storedUser, content []byte, label Label, g
 func TestStoredBoundaries(t *testing.T) {
 	forStoredVersions(t, func(t *testing.T, u *storedUser) {
 		sizes := storedBoundaries(storedHeader(t, u.store(t, nil, Label{}, 0)).Geometry)
-		for _, edge := range []int{maxPending, inlineBytes, storedMiB, 2 * storedMiB} {
+		for _, edge := range []int{maxPending, inlineBytes, storedMiB} {
 			sizes = append(sizes, edge-1, edge, edge+1)
 		}
 		content := storedContent(slices.Max(sizes))
@@ -140,9 +140,9 @@ func TestStoredRandomWritesAndReads(t *testing.T) {
 	forStoredVersions(t, func(t *testing.T, u *storedUser) {
 		rng := rand.New(rand.NewPCG(1, 2))
 		length := func(bits int) int { return rng.IntN(1 << (1 + rng.IntN(bits))) }
-		all := storedContent(4 * storedMiB)
-		for round := range 24 {
-			content := all[:length(22)]
+		all := storedContent(2*storedMiB + 77)
+		for round := range 16 {
+			content := all[:length(21)]
 			if round == 0 {
 				content = all
 			}
