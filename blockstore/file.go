@@ -227,6 +227,9 @@ func (f *file) truncate(size int64) error {
 	if err := f.checkHole(size); err != nil {
 		return err
 	}
+	if size == f.content.Size() && f.state == clean && f.stored != nil && f.stored.verified != nil {
+		return f.setMeta(Change{Mtime: new(time.Now())})
+	}
 	if size == 0 {
 		f.dropStream()
 		f.setBase(nil, 0)

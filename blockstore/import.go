@@ -74,7 +74,7 @@ func (im *importer) list(at string) (names []string, xattrs map[string][]byte, e
 	if err != nil {
 		return nil, nil, err
 	}
-	defer dir.Close() //nolint:errcheck // nothing was written
+	defer dir.Close()
 	if info, err := dir.Stat(); err == nil && os.SameFile(info, im.vault) {
 		return nil, nil, errIsVault
 	}
@@ -206,7 +206,7 @@ func (im *importer) regular(parent *node, at string, e plaintree.Entry, progress
 	if err != nil {
 		return err
 	}
-	defer src.Close() //nolint:errcheck // nothing was written
+	defer src.Close()
 	xattrs, err := plaintree.Xattrs(src)
 	if err != nil {
 		return err

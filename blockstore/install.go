@@ -1,7 +1,6 @@
 package blockstore
 
 import (
-	"encoding/hex"
 	"errors"
 	"syscall"
 
@@ -141,12 +140,12 @@ func (v *Vault) installed(r replacement, stored *backing.File) {
 	seen := next.sighting()
 	defer v.tree.lock()()
 	n.saves++
-	n.unsaved, n.unsynced, n.verified, n.servedAs = false, true, next.verified, next.stamp
-	n.contentSynced = r.sync
+	n.unsaved, n.verified, n.servedAs = false, next.verified, next.stamp
 	if err == nil {
 		v.tree.updateLocked(n, seen)
 	}
 	n.attr.Size, n.attr.Provisional = next.size, false
+	n.nameSynced, n.entrySynced = false, r.sync
 }
 
 // keepingMtime hides from a directory's mtime a change that the user did not make to it.
@@ -165,158 +164,4 @@ func (v *Vault) dropForeignName(n *node, s spot) {
 	if view := v.lastView(); !s.info.IsDir() && !view.roster.Plain && view.codec.IsForeign(s.stored, false) {
 		_ = v.restore(n, s)
 	}
-}
-
-// overwrite copies r.next over a stored file with several names. The message
-// is first made durable as an intent, from which the next Open can finish the
-// copy, and which is also what readers of r.next go on using.
-func (v *Vault) overwrite(target *backing.File, r replacement) error {
-	defer target.Close()
-	target.Lock()
-	old := &version{v: v, file: target}
-	if err := old.readHeader(); err != nil {
-		return err
-	}
-	// Another process may have overwritten it while we waited for the lock.
-	if err := v.askAgain(r); err != nil {
-		return err
-	}
-	if err := errors.Join(v.detachBases(old, r.ownBase), target.Reserve(r.next.info.Size), r.next.file.Sync()); err != nil {
-		return err
-	}
-	work := r.next.draft.work
-	intent := v.work.newFile(v.work.uniqueTag()+"-"+hex.EncodeToString(old.head[:]), roleIntent).name()
-	if err := r.next.draft.temp.Install(work, intent, backing.NoReplace); err != nil {
-		return err
-	}
-	if err := work.Sync(); err != nil {
-		return errors.Join(err, work.Remove(intent))
-	}
-	if copyOver(target, r.next.file) != nil {
-		if err := copyOver(target, r.next.file); err != nil { // the file is torn until this succeeds
-			return err
-		}
-	}
-	v.namespace.Lock()
-	r.sync = true
-	v.installed(r, target)
-	v.namespace.Unlock()
-	_ = work.Remove(intent) // else the next Open finds it done
-	return nil
-}
-
-func (v *Vault) askAgain(r replacement) error {
-	v.namespace.RLock()
-	defer v.namespace.RUnlock()
-	s, err := v.locate(r.node)
-	if backing.Missing(err) { // the name is gone, but the others remain
-		return nil
-	}
-	if err != nil {
-		return err
-	}
-	defer s.in.Close()
-	return r.stillThere(s)
-}
-
-// copyOver durably gives dst the bytes and times of src.
-func copyOver(dst, src *backing.File) error {
-	from, err := src.Stat()
-	if err != nil {
-		return err
-	}
-	to, err := dst.Stat()
-	if err != nil {
-		return err
-	}
-	if err := dst.CopyFrom(src, from.Size); err != nil {
-		return err
-	}
-	if err := dst.Truncate(from.Size); err != nil {
-		return err
-	}
-	if err := dst.SetMeta(backing.Meta{Perm: to.Perm(), UID: to.UID, GID: to.GID, Atime: from.Atime, Mtime: from.Mtime()}); err != nil {
-		return err
-	}
-	return dst.Sync()
-}
-
-// detachBases gives other processes' journals their own copy of a stored file
-// that is about to be overwritten.
-func (v *Vault) detachBases(old *version, except workFile) error {
-	var errs []error
-	err := v.work.eachBaseOf(old.info, func(_ *backing.Dir, base workFile) {
-		if base != except {
-			errs = append(errs, v.copyToWork(old, base))
-		}
-	})
-	return errors.Join(append(errs, err)...)
-}
-
-// copyToWork makes a durable copy of a stored message.
-func (v *Vault) copyToWork(m *version, to workFile) error {
-	work, temp, err := v.work.createTemp()
-	if err != nil {
-		return err
-	}
-	defer work.Close()
-	defer temp.Close()
-	if err := temp.CopyFrom(m.file, m.info.Size); err != nil {
-		return err
-	}
-	if err := errors.Join(temp.Finish(), temp.Sync()); err != nil {
-		return err
-	}
-	return temp.Install(work, to.name(), backing.Replace)
-}
-
-// syncNode makes the stored entry of n durable, with the names that lead to it.
-func (v *Vault) syncNode(n *node) error {
-	for n != nil {
-		var due, content bool
-		var saves uint64
-		v.tree.locked(func() { due, content, saves = n.unsynced, !n.contentSynced, n.saves })
-		if !due {
-			return nil
-		}
-		parent, err := v.syncEntry(n, content)
-		if err != nil {
-			return err
-		}
-		v.tree.locked(func() {
-			if n.saves == saves {
-				n.unsynced, n.contentSynced = false, true
-			}
-		})
-		n = parent
-	}
-	return nil
-}
-
-// syncEntry syncs the directory that holds n, and if asked n itself. It
-// returns that directory's node.
-func (v *Vault) syncEntry(n *node, content bool) (*node, error) {
-	v.namespace.RLock()
-	s, err := v.locate(n)
-	if err != nil {
-		v.namespace.RUnlock()
-		if backing.Missing(err) {
-			err = nil
-		}
-		return nil, err
-	}
-	defer s.in.Close()
-	var file *backing.File
-	if content {
-		file, err = s.in.Open(s.stored)
-	}
-	v.namespace.RUnlock()
-	if file != nil {
-		defer file.Close()
-		err = file.Sync()
-	}
-	if err != nil {
-		return nil, err
-	}
-	return s.dir, s.in.Sync()
 }

@@ -204,13 +204,11 @@ func (t *tree) displaceEverywhereLocked(n *node) {
 func (v *Vault) revalidate(n *node, s spot) bool {
 	t := v.tree
 	t.mu.Lock()
-	f, unchanged := n.file, n.stamp == s.info.Stamp && n.isDir() == s.info.IsDir()
-	if unchanged { // as far as a coarse clock can tell
+	f, unchanged := n.file, n.stamp == s.info.Stamp
+	if unchanged && !n.isDir() { // as far as a coarse clock can tell
 		n.updateMeta(s.info)
-		if unchanged = n.attr.Links == s.info.Links; unchanged {
-			t.mu.Unlock()
-			return true
-		}
+		t.mu.Unlock()
+		return true
 	}
 	t.mu.Unlock()
 
@@ -248,6 +246,11 @@ func (v *Vault) sight(s spot) sighting {
 	file, err := s.in.Open(s.stored)
 	if err == nil {
 		defer file.Close()
+		if s.info.Perm()&0o400 == 0 { // opening it may have changed its ctime
+			if info, err := file.Stat(); err == nil && info.Inode == s.info.Inode && info.Size == s.info.Size {
+				seen.Stamp = info.Stamp
+			}
+		}
 		seen.header, err = openpgp.Peek(file, s.info.Size)
 	}
 	seen.damaged = err != nil || s.info.Size == 0

@@ -59,12 +59,13 @@ type node struct {
 	saves    uint64        // counts its new versions
 	servedAs backing.Stamp // of the version that was last opened
 
-	pending  bool // created, but not yet stored
-	unsaved  bool // its size and mtime are ahead of the stored entry's
-	unsynced bool // the stored entry or its name may not have reached the disk
-	// contentSynced narrows unsynced to the name.
-	contentSynced bool
-	moved         bool // it was given a conflict name since it was last opened
+	pending bool // created, but not yet stored
+	unsaved bool // its size and mtime are ahead of the stored entry's
+	moved   bool // it was given a conflict name since it was last opened
+	bounced bool // its last open was refused, so that it would be looked up again
+
+	// What is known to have reached the disk.
+	nameSynced, entrySynced bool
 }
 
 // A link is one name of a node. stored is empty while the node is pending.
@@ -119,6 +120,9 @@ func (s *sighting) format() uint32 {
 // update makes the node describe the stored entry that s saw.
 func (n *node) update(s *sighting) {
 	if n.stamp != s.Stamp {
+		if n.stamp.Inode != s.Inode {
+			n.nameSynced, n.entrySynced = false, false
+		}
 		n.stamp, n.hasAttrs, n.measured = s.Stamp, s.header.HasAttrs, nil
 		switch {
 		case n.file != nil: // its size is known exactly

@@ -102,7 +102,7 @@ func (v *Vault) copyOut(ctx context.Context, n *node, w io.Writer) error {
 	if err != nil {
 		return err
 	}
-	defer h.Close() //nolint:errcheck // nothing was written
+	defer h.Close()
 	size := v.tree.attr(n).Size
 	_, err = copySized(w, io.NewSectionReader(h, 0, size), size)
 	return err

@@ -214,7 +214,7 @@ func (v *Vault) readJournal(ctx context.Context, file *backing.File, name workFi
 		r, err := openpgp.Open(ctx, bytes.NewReader(message), int64(len(message)), options)
 		var record []byte
 		if err == nil {
-			defer r.Close() //nolint:errcheck // it only frees memory
+			defer r.Close()
 			if label, ok := r.Label(); !ok || label.Vault != roster.VaultID || label.Kind != openpgp.Journal {
 				return nil, journal.ErrBadRecord
 			}

@@ -186,31 +186,3 @@ func (v *Vault) forgetStoredName(s spot) {
 		_ = s.in.Remove(sidecar)
 	}
 }
-
-// SyncDir makes a directory's entries survive a power cut.
-func (v *Vault) SyncDir(id NodeID) error {
-	n, err := v.tree.directory(id)
-	if err != nil || v.readOnly != "" {
-		return err
-	}
-	for _, child := range v.tree.pendingIn(n) {
-		if _, err := v.withFile(child, func(f *file) error { return f.save(saving{durable: true}) }); err != nil {
-			return err
-		}
-	}
-	return storageError(errors.Join(v.syncDir(n), v.syncNode(n)))
-}
-
-func (v *Vault) syncDir(n *node) error {
-	v.namespace.RLock()
-	dir, err := v.openDir(n)
-	v.namespace.RUnlock()
-	if backing.Missing(err) {
-		return nil
-	}
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	return dir.Sync()
-}

@@ -212,7 +212,7 @@ func (t *tree) moveLocked(from end, to link) {
 
 func (t *tree) arriveLocked(n *node, at link) {
 	t.attachLocked(n, at)
-	n.attr.Ctime, n.unsynced = time.Now(), true
+	n.attr.Ctime, n.nameSynced = time.Now(), false
 	n.saves++
 }
 

@@ -24,7 +24,7 @@ func must(t testing.TB, err error) {
 // memoryDir is a folder on tmpfs, where syncs are free and inode numbers are not reused.
 func memoryDir(t testing.TB) string {
 	t.Helper()
-	dir, err := os.MkdirTemp("/dev/shm", "pgpfs-test-") //nolint:usetesting // see above
+	dir, err := os.MkdirTemp("/dev/shm", "pgpfs-test-")
 	must(t, err)
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	return dir
@@ -91,7 +91,7 @@ func put(v *Vault, at string, flags int, data []byte) error {
 	if err != nil {
 		return err
 	}
-	defer h.Close() //nolint:errcheck // Flush reports
+	defer h.Close()
 	for off := 0; off < len(data) && err == nil; off += 128 << 10 {
 		_, err = h.WriteAt(data[off:min(len(data), off+128<<10)], int64(off))
 	}

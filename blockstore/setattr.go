@@ -157,7 +157,7 @@ func (v *Vault) setStoredMeta(n *node, c Change, f *file) error {
 	}
 	defer v.tree.lock()()
 	n.updateMeta(s.info)
-	n.unsynced, n.contentSynced = true, false
+	n.entrySynced = false
 	if n.stamp == before { // we know why it changed, so what is cached stays valid
 		n.restamp(s.info.Stamp)
 	}

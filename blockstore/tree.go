@@ -155,7 +155,7 @@ func naturalID(dir *node, name string) NodeID {
 func (t *tree) newNodeLocked(dir *node, name string, format uint32) *node {
 	id := naturalID(dir, name)
 	for id == 0 || t.nodes[id] != nil {
-		id = NodeID(rand.Uint64() >> 1) //nolint:gosec // an inode number is no secret
+		id = NodeID(rand.Uint64() >> 1)
 	}
 	n := &node{id: id, format: format, attr: Attr{ID: id}}
 	t.nodes[id] = n

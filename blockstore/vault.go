@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -118,6 +119,9 @@ func (v *Vault) whyReadOnly(o Options, roster *keys.Roster) string {
 	}
 	if v.store.ReadOnly() {
 		return "the vault is on read-only media"
+	}
+	if !roster.Plain && v.store.Forbids(controlDir) {
+		return "you may not write to " + filepath.Join(v.Dir(), controlDir)
 	}
 	if _, err := roster.Recipients(""); errors.Is(err, keys.ErrNoRecipients) {
 		return err.Error()

@@ -49,7 +49,7 @@ func (g *gate) leaveIdle() { g.mu.RUnlock() }
 func (g *gate) shut() {
 	g.cancel()
 	g.mu.Lock()
-	g.mu.Unlock() //nolint:gocritic,staticcheck // it only waits
+	g.mu.Unlock() //nolint:staticcheck // it only waits
 }
 
 func (g *gate) idle() time.Duration { return time.Since(g.opened) - time.Duration(g.lastUse.Load()) }

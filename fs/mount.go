@@ -113,11 +113,11 @@ func (s *Server) stop() {
 func (s *Server) Unmount() error {
 	var err error
 	// The kernel finishes a close in the background, and counts that as use.
-	for _, pause := range []time.Duration{0, 5, 20, 75, 200} {
+	for _, pause := range []int{0, 5, 20, 75, 200} {
 		select {
 		case <-s.done:
 			return nil
-		case <-time.After(pause * time.Millisecond):
+		case <-time.After(time.Duration(pause) * time.Millisecond):
 		}
 		if err = unmount(s.dir, false); !errors.Is(err, ErrBusy) {
 			break

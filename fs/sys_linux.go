@@ -58,7 +58,7 @@ func unmount(dir string, lazy bool) error {
 	if err != nil {
 		helper = "/bin/fusermount3"
 	}
-	cmd := exec.Command(helper, option, "--", dir) //nolint:noctx // an unmount is never abandoned
+	cmd := exec.Command(helper, option, "--", dir)
 	cmd.Env = []string{"LC_ALL=C"}
 	output, err := cmd.CombinedOutput()
 	switch {

@@ -94,6 +94,11 @@ func (s *Store) ReadOnly() bool {
 	return errors.Is(unix.Faccessat(s.root.fd, ".", unix.W_OK, 0), unix.EROFS)
 }
 
+// Forbids reports whether this user may not write to an entry at the top.
+func (s *Store) Forbids(name string) bool {
+	return errors.Is(unix.Faccessat(s.root.fd, name, unix.W_OK, 0), unix.EACCES)
+}
+
 // Sync makes everything in the store durable.
 func (s *Store) Sync() error {
 	return s.call("syncfs", s.root.fd, func() error { return syncAll(s.root.fd) })

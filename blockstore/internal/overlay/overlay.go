@@ -194,7 +194,7 @@ func (o *Overlay) WriteTo(w io.Writer) (int64, error) { return o.WriteRange(w, E
 
 // WriteRange writes part of the content to w.
 func (o *Overlay) WriteRange(w io.Writer, e Extent) (written int64, err error) {
-	buf := copyBuffers.Get().(*[copySize]byte) //nolint:forcetypeassert // the pool holds nothing else
+	buf := copyBuffers.Get().(*[copySize]byte)
 	defer copyBuffers.Put(buf)
 	return io.CopyBuffer(struct{ io.Writer }{w}, io.NewSectionReader(o, e.Start, e.End-e.Start), buf[:])
 }

@@ -1,0 +1,86 @@
+package blockstore
+
+import (
+	"errors"
+
+	"pgpfs/blockstore/internal/backing"
+)
+
+// SyncDir makes a directory's entries survive a power cut.
+func (v *Vault) SyncDir(id NodeID) error {
+	n, err := v.tree.directory(id)
+	if err != nil || v.readOnly != "" {
+		return err
+	}
+	for _, child := range v.tree.pendingIn(n) {
+		if _, err := v.withFile(child, func(f *file) error { return f.save(saving{durable: true}) }); err != nil {
+			return err
+		}
+	}
+	return storageError(errors.Join(v.syncDir(n), v.syncNode(n)))
+}
+
+func (v *Vault) syncDir(n *node) error {
+	v.namespace.RLock()
+	dir, err := v.openDir(n)
+	v.namespace.RUnlock()
+	if backing.Missing(err) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return dir.Sync()
+}
+
+// syncNode makes the stored entry of n durable, with the names that lead to it.
+func (v *Vault) syncNode(n *node) error {
+	for n != nil && v.readOnly == "" {
+		var due, content bool
+		var saves uint64
+		v.tree.locked(func() { due, content, saves = !n.nameSynced || !n.entrySynced, !n.entrySynced, n.saves })
+		if !due {
+			return nil
+		}
+		parent, err := v.syncEntry(n, content)
+		if err != nil {
+			return err
+		}
+		v.tree.locked(func() {
+			if n.saves == saves {
+				n.nameSynced, n.entrySynced = true, true
+			}
+		})
+		n = parent
+	}
+	return nil
+}
+
+// syncEntry syncs the directory that holds n, and if asked n itself. It
+// returns that directory's node.
+func (v *Vault) syncEntry(n *node, content bool) (*node, error) {
+	v.namespace.RLock()
+	s, err := v.locate(n)
+	if err != nil {
+		v.namespace.RUnlock()
+		if backing.Missing(err) {
+			err = nil
+		}
+		return nil, err
+	}
+	defer s.in.Close()
+	var file *backing.File
+	if content {
+		file, err = s.in.Open(s.stored)
+	}
+	v.namespace.RUnlock()
+	if file != nil {
+		defer file.Close()
+		err = file.Sync()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return s.dir, s.in.Sync()
+}
