@@ -107,10 +107,7 @@ func (v *Vault) hasMembers() error {
 
 func (j *job) finishDurably() (Report, error) {
 	report, err := j.finish()
-	if report.Changed > 0 || j.v.lastView().codec.Hidden() {
-		err = errors.Join(err, j.v.store.Sync())
-	}
-	return report, err
+	return report, errors.Join(err, j.v.store.Sync())
 }
 
 // vouchFor signs the leaver's files anew, for the members who stay. It fails

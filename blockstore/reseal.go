@@ -111,7 +111,9 @@ func (p *pass) reseal(n *node, progress *meter) error {
 	if err := v.replaceVersion(n, m, next, p.roster != nil); err != nil {
 		return err
 	}
-	p.countChange()
+	if !n.isDir() {
+		p.countChange()
+	}
 	if p.roster != nil {
 		p.update(func() { p.written[next.head] = struct{}{} })
 	}
