@@ -113,6 +113,7 @@ func (h *Handle) load(ctx context.Context, v *Vault, n *node, truncating bool) e
 		return err
 	}
 	if err != nil {
+		v.report(v.tree.path(n), "cannot open", err)
 		return storageError(err)
 	}
 	seen := m.sighting()
