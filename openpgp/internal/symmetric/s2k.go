@@ -109,15 +109,16 @@ func (k stringToKey) derive(ctx context.Context, password []byte, size int) ([]b
 	done := make(chan []byte, 1)
 	go func() {
 		key := make([]byte, size)
-		if k.mode == s2k.Argon2S2K {
+		switch k.mode {
+		case s2k.Argon2S2K:
 			s2k.Argon2(key, password, k.salt, k.passes, k.lanes, k.memoryExp)
 			if k.cost().Memory > FrugalAllowance.Memory {
 				debug.FreeOSMemory()
 			}
 			<-argon2Slot
-		} else if k.mode == s2k.IteratedSaltedS2K {
+		case s2k.IteratedSaltedS2K:
 			s2k.Iterated(key, k.hash.New(), password, k.salt, k.count)
-		} else {
+		default:
 			s2k.Salted(key, k.hash.New(), password, k.salt)
 		}
 		done <- key
