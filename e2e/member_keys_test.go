@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"pgpfs/e2e/internal/harness"
 )
 
@@ -114,4 +116,44 @@ func TestRekeyLeavesAndListsWhatItCannotRead(t *testing.T) {
 		}
 	}
 	wantEncryptedTo(t, filepath.Join(vault, "mine.gpg"), a)
+}
+
+// agentMember returns a vault of A's with files in it, and B, who was then added
+// by certificate and whose key is only in gpg-agent.
+func agentMember(t *testing.T, parent string, names []string) (a *harness.User, b agentUser, vault string) {
+	t.Helper()
+	a, b, vault = keyedUser(t, "A"), newAgentUser(t, "B"), filepath.Join(parent, "vault")
+	b.Env = append(b.Env, agentDisplay)
+	a.Pgpfs("init", vault, "--hide-names").Run()
+	putFiles(t, a, vault, names...)
+	a.Pgpfs("member", "add", vault, a.NewFile("cert", b.GPG("--armor", "--export").Run().Stdout)).Run()
+	return a, b, vault
+}
+
+func TestMemberWithKeyInAgentMountsInTwoOperations(t *testing.T) {
+	t.Parallel()
+	names := numberedNames("dir", 20)
+	a, b, vault := agentMember(t, harness.TempDir(t), names)
+	before := b.operations()
+	m := b.Mount(vault)
+	for _, name := range names {
+		harness.WantFile(t, m.Path(name), name)
+	}
+	stored := store(t, m, "by-b", "by-b")
+	m.Unmount()
+	wantEqual(t, "agent operations", b.operations()-before, 2)
+	wantReadable(t, a, vault, "by-b")
+	wantEqual(t, "what gpg recovers", b.GPG("--decrypt", stored).Run().Stdout, "by-b")
+}
+
+func TestMemberWithKeyInAgentMountsReadOnlyMedia(t *testing.T) {
+	t.Parallel()
+	disk := smallDisk(t, 8*miB)
+	_, b, vault := agentMember(t, disk, []string{"x"})
+	harness.Must(t, unix.Mount("", disk, "", unix.MS_REMOUNT|unix.MS_RDONLY, ""))
+	before := b.operations()
+	m := b.Mount(vault)
+	m.AwaitLog("read-only")
+	harness.WantFile(t, m.Path("x"), "x")
+	wantEqual(t, "agent operations", b.operations()-before, 1)
 }

@@ -86,7 +86,10 @@ func (h *Home) Create(ctx context.Context, dir string, o CreateOptions) (a *Acce
 	if err != nil {
 		return nil, explainFault(place.Dir(), err)
 	}
-	return h.access(ctx, place, survey, self, OpenOptions{Passphrase: o.Passphrase})
+	if a, err = h.access(ctx, place, survey, self, OpenOptions{Passphrase: o.Passphrase}); err == nil && self.inAgent {
+		self.introduce(ctx, record.Delegates[0]) // the creator's comes first
+	}
+	return a, err
 }
 
 func exists(path string) bool {

@@ -146,7 +146,17 @@ func (a *Access) delegateSelf(ctx context.Context) error {
 			"export your certificate and have another member run: %s", err, r.command("member add", "CERTIFICATE"))
 	}
 	a.self.hold(u)
-	return a.store(ctx, record)
+	if err := a.store(ctx, record); err != nil {
+		return err
+	}
+	a.self.introduce(ctx, delegation)
+	return nil
+}
+
+// introduce gives GnuPG a signing delegate's certificate, without which 'gpg -d'
+// prints the user's own files but fails on their signature. Nothing else needs it.
+func (id *identity) introduce(ctx context.Context, d ledger.Delegation) {
+	_ = id.agent.Import(ctx, d.Certificate)
 }
 
 func (id *identity) signInAgent(ctx context.Context, record *ledger.Record) (err error) {

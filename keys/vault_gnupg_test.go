@@ -43,7 +43,7 @@ func TestVaultCreatedWithGnuPG(t *testing.T) {
 		t.Fatalf("making the vault took %d agent operations", n)
 	}
 	file := storeFile(v)
-	if got := g.run(file, "--skip-verify", "--decrypt"); string(got) != storedText {
+	if got := g.run(file, "--decrypt"); string(got) != storedText {
 		t.Fatalf("gpg recovered %q", got)
 	}
 	v = g.mountAndWork(u, v.Dir(), 1, file)
