@@ -115,6 +115,7 @@ func (v *Vault) createPending(dir NodeID, name string, mode uint32, owner Owner)
 		if err != nil {
 			return nil, err
 		}
+		_ = dir.SetTimes(".", nil, new(time.Now())) // else it changes when the file is stored
 		dir.Close()
 	}
 
