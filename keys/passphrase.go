@@ -129,6 +129,9 @@ func unlock(c *cert.Cert, p Passphrase) (*cert.Unlocked, error) {
 		if !errors.Is(err, cert.ErrPassphrase) {
 			return u, err
 		}
+		if !p.Interactive && len(tidyLine(raw)) == 0 {
+			return nil, explain(ErrPassphrase, "wrong passphrase for key %s: the file or the command's output is empty", c)
+		}
 		if !p.Interactive || attempt+1 == maxAttempts {
 			return nil, explain(ErrPassphrase, "wrong passphrase for key %s", c)
 		}

@@ -22,6 +22,8 @@ certificates of people that you share with.
 
 WHO is a fingerprint, a mail address, a whole name or a certificate file. If you
 have one key of your own, you can leave it out.`,
+		Example: `  pgpfs key generate 'A <a@example.org>'
+  pgpfs key export > me.asc`,
 	}
 	cmd.AddCommand(newKeyGenerateCommand(a), newKeyImportCommand(a), newKeyExportCommand(a), newKeyListCommand(a),
 		newKeyPasswdCommand(a), newKeyExtendCommand(a), newKeyRevokeCommand(a))
@@ -177,7 +179,13 @@ type keyJSON struct {
 }
 
 func newKeyListCommand(a *app) *cobra.Command {
-	cmd := &cobra.Command{Use: "list", Short: "List the keyring", Args: operands()}
+	cmd := &cobra.Command{
+		Use:   "list",
+		Short: "List the keyring",
+		Example: `  pgpfs key list
+  pgpfs key list --json`,
+		Args: operands(),
+	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = withKeyring(func(home *keys.Home, _ string) error {
 		list, err := home.List()

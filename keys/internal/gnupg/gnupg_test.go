@@ -37,8 +37,8 @@ func TestListAndExport(t *testing.T) {
 	h := newHome(t)
 	const name = `Ä: \ <a@example.org>`
 	a, b := h.newKey(name, ""), stranger()
-	h.gpg(string(b.Bytes()), "--import")
 	g := h.client(Options{})
+	wantError(t, g.Import(t.Context(), b.Bytes()), nil)
 	if all := must(g.List(t.Context())); len(all) != 2 || all[1].Fingerprint != b.Fingerprint() || !all[1].Usable {
 		t.Errorf("listed %+v", all)
 	}

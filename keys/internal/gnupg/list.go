@@ -158,3 +158,14 @@ func (g *Client) secretKeys(ctx context.Context, enough func(Key) bool) (keys []
 	})
 	return keys, err
 }
+
+// Import adds a public certificate to GnuPG's keyring.
+func (g *Client) Import(ctx context.Context, certificate []byte) error {
+	return g.listing.do(ctx, func() error {
+		out, err := g.run(ctx, invocation{args: []string{"--import"}, stdin: certificate, timeout: max(g.o.Timeout, DefaultTimeout)})
+		if err == nil && len(out.lines("IMPORT_OK")) == 0 {
+			return fmt.Errorf("cannot add a certificate to GnuPG: %s", out.complaint())
+		}
+		return err
+	})
+}

@@ -95,9 +95,9 @@ func (g *Client) run(ctx context.Context, call invocation) (*outcome, error) {
 	// A child of a wrapper script may hold the pipe for ever.
 	_ = status.SetReadDeadline(time.Now().Add(5 * time.Second))
 	out := &outcome{stdout: stdout.Bytes(), log: stderr.String(), status: <-lines}
-	if ctx.Err() != nil && waitErr != nil {
+	if waitErr != nil && (ctx.Err() != nil || !cmd.ProcessState.Exited()) { // Ctrl-C may reach gpg first
 		out.closePinentry()
-		return nil, context.Cause(ctx)
+		return nil, cmp.Or(context.Cause(ctx), fmt.Errorf("gpg ended early: %w", waitErr))
 	}
 	out.failed = waitErr != nil && !errors.Is(waitErr, exec.ErrWaitDelay)
 	return out, nil
@@ -113,8 +113,15 @@ func (o *outcome) closePinentry() {
 	// The number is worthless if the agent runs on another machine, so it must
 	// be that of an agent's child here.
 	pid, _ := strconv.Atoi(launches[len(launches)-1][0])
-	if parent, _ := strconv.Atoi(processField(pid, "PPid")); processField(parent, "Name") == "gpg-agent" {
-		_ = syscall.Kill(pid, syscall.SIGINT) // which pinentry takes for Cancel
+	if parent, _ := strconv.Atoi(processField(pid, "PPid")); processField(parent, "Name") != "gpg-agent" {
+		return
+	}
+	_ = syscall.Kill(pid, syscall.SIGINT)
+	// Let it restore the terminal before a shell gets that back.
+	for limit := time.Now().Add(time.Second); time.Now().Before(limit); time.Sleep(10 * time.Millisecond) {
+		if state := processField(pid, "State"); state == "" || strings.HasPrefix(state, "Z") {
+			return
+		}
 	}
 }
 

@@ -81,7 +81,8 @@ func (g *Client) askAgent(ctx context.Context, op operation, quiet bool) (out *o
 			out, err = g.prompt(ctx, op)
 		}
 	}
-	if locked() || errors.Is(err, ErrPassphrase) || errors.Is(err, ErrTimeout) {
+	untouched := op.onCard && ctx.Err() != nil
+	if locked() || untouched || errors.Is(err, ErrPassphrase) || errors.Is(err, ErrTimeout) {
 		op.key.rest(quietRest)
 	}
 	return out, err
