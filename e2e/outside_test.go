@@ -12,6 +12,9 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
 
 	"pgpfs/e2e/internal/harness"
 )
@@ -73,6 +76,26 @@ func TestOutsideChangesAppear(t *testing.T) {
 		deliver(t, stored, messages[2])
 		harness.AwaitFile(t, m.Path("x"), versions[2])
 		wantNames(t, m.Dir, "x")
+	})
+}
+
+// The kernel's caches expire by the clock, however loaded the machine is.
+func TestOutsideChangesAppearInAboutASecond(t *testing.T) {
+	onMounts(t, []variant{visibleNames}, func(t *testing.T, m *harness.Mount) {
+		message := harness.ReadFile(t, store(t, m, "source", "new"))
+		replaced, removed, chmodded := store(t, m, "replaced", "old"), store(t, m, "removed", "old"), store(t, m, "chmodded", "old")
+		m.User.Sh("ls -l; cat *; test ! -e added").In(m.Dir).Run()
+
+		deliver(t, replaced, message)
+		deliver(t, filepath.Join(m.Vault, "added.gpg"), message)
+		harness.Must(t, errors.Join(os.Remove(removed), os.Chmod(chmodded, 0o400)))
+		time.Sleep(1500 * time.Millisecond)
+
+		harness.WantFile(t, m.Path("replaced"), "new")
+		harness.WantFile(t, m.Path("added"), "new")
+		wantErrno(t, "stat", errorOf(os.Stat(m.Path("removed"))), unix.ENOENT)
+		wantErrno(t, "write", os.WriteFile(m.Path("chmodded"), nil, 0), unix.EACCES)
+		wantNames(t, m.Dir, "added", "chmodded", "replaced", "source")
 	})
 }
 

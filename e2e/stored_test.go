@@ -26,7 +26,7 @@ import (
 func boundarySizes() []int {
 	sizes := []int{0, 1}
 	for _, edge := range []int{
-		3596, 7691, // the encrypted packet gains a part
+		3602, 7697, // the encrypted packet gains a part
 		4090, 8186, // so does the literal packet
 		32 * kiB, 256 * kiB, // the writer starts to stream, and then to pipeline
 		miB, 2 * miB, // segments

@@ -32,6 +32,10 @@ func (u *User) Mount(vault string, flags ...string) *Mount {
 	NeedFUSE(u.t)
 	m := &Mount{User: u, Vault: vault, Dir: u.NewDir("mnt"), Flags: flags}
 	u.t.Cleanup(func() {
+		// go-fuse turns a handler's panic into EIO, which some tests expect.
+		if strings.Contains(m.Log(), "panic") {
+			u.t.Error("the daemon panicked")
+		}
 		if log := m.Log(); u.t.Failed() && log != "" {
 			u.t.Logf("log of %s's mount:\n%s", u.Name, abridge(log))
 		}
