@@ -136,6 +136,9 @@ func TestUnmountBusyAndStale(t *testing.T) {
 			holder := cliHoldOpen(t, a, dir+"/draft")
 			cliFails(t, a.Pgpfs("unmount", dir), 16, "busy", fmt.Sprintf("tee (%d)", holder.PID()))
 			status := cliStatus(t, a, dir)
+			if all := a.Pgpfs("status", vault).Run().Stdout; !regexp.MustCompile(`unsaved: +draft\n`).MatchString(all) {
+				t.Errorf("status printed:\n%s", all)
+			}
 			if status.State != "serving" || !slices.Equal(status.Unsaved, []string{"draft"}) {
 				t.Errorf("status is %+v", status)
 			}

@@ -173,4 +173,21 @@ func TestProgressAndCtrlC(t *testing.T) {
 	term.expect("Imported")
 	term.ends(0)
 	a.Pgpfs("fsck", vault).Run()
+
+	// One Ctrl-C ends a cat whose reader has stopped reading.
+	harness.WriteFile(t, src+"/long", harness.Bytes(1, 2<<20))
+	a.Pgpfs("import", vault, src).Run()
+	reader, pipe, err := os.Pipe()
+	harness.Must(t, err)
+	defer reader.Close()
+	cat := a.Pgpfs("cat", vault, "long")
+	cat.Exec().Stdout = pipe
+	running := cat.Start()
+	harness.Must(t, pipe.Close())
+	_, err = reader.Read(make([]byte, 1))
+	harness.Must(t, err)
+	running.Signal(syscall.SIGINT)
+	if r := running.Wait(); r.Code != -1 {
+		t.Errorf("cat ended with %v", r)
+	}
 }

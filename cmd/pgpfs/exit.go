@@ -116,6 +116,9 @@ func (a *app) report(err error) exitCode {
 		return code
 	}
 	text := strings.TrimSpace(err.Error())
+	if errors.Is(err, context.Canceled) {
+		text = strings.ReplaceAll(text, context.Canceled.Error(), errInterrupted.Error())
+	}
 	if code == exitNeedPassphrase && !strings.Contains(text, "passphrase-") {
 		text += "\nuse a terminal, --passphrase-file F or --passphrase-cmd CMD"
 	}

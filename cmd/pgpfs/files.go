@@ -30,13 +30,24 @@ where a file is damaged, and the command fails.
 	}
 	vault := a.readerFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		ctx := cmd.Context()
-		return vault.with(ctx, args[0], reading, func(v openVault) error {
-			return v.Cat(ctx, v.locate(ctx, args[1]), a.stdout)
+		return vault.with(cmd.Context(), args[0], reading, func(v openVault) error {
+			ctx, release := whilePinentryMayShow(cmd.Context())
+			defer release()
+			return v.Cat(ctx, v.locate(ctx, args[1]), writerFunc(func(p []byte) (int, error) {
+				release() // a write to a pager can block for good
+				if ctx.Err() != nil {
+					return 0, errInterrupted
+				}
+				return a.stdout.Write(p)
+			}))
 		})
 	}
 	return cmd
 }
+
+type writerFunc func([]byte) (int, error)
+
+func (f writerFunc) Write(p []byte) (int, error) { return f(p) }
 
 // descriptionJSON is the output of who.
 type descriptionJSON struct {
@@ -64,8 +75,9 @@ whose keys it is encrypted to, and where it is stored.
 	vault := a.readerFlags(cmd)
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		ctx := cmd.Context()
-		return vault.with(ctx, args[0], reading, func(v openVault) error {
+		return vault.with(cmd.Context(), args[0], reading, func(v openVault) error {
+			ctx, release := whilePinentryMayShow(cmd.Context())
+			defer release()
 			d, err := v.Describe(ctx, v.locate(ctx, args[1]))
 			if err != nil {
 				return err
@@ -100,7 +112,8 @@ func newImportCommand(a *app) *cobra.Command {
 		GroupID: groupOffline,
 		Short:   "Copy a tree into a vault",
 		Long: `Copy the contents of the directory SRC into the root of VAULT, with modes, times
-and links. SRC is not changed.`,
+and links. SRC may also be one file. Nothing is overwritten: a file that is in
+the vault with the same size and time is passed over, and any other is listed.`,
 		Example: "  pgpfs import ~/vault ~/Documents",
 		Args:    operands("VAULT", "SRC"),
 	}
@@ -130,10 +143,10 @@ func newExportCommand(a *app) *cobra.Command {
 		GroupID: groupOffline,
 		Short:   "Copy the files of a vault out, decrypted",
 		Long: `Copy the contents of VAULT into the directory DEST as plaintext, with modes, times
-and links. Files that cannot be read are listed, and the others still copied.
+and links. Nothing is overwritten. Files that cannot be copied are listed.
 
 With --salvage the parts of a damaged file that are still authentic are saved,
-and the ranges that were lost are listed.`,
+with zeros for the ranges that were lost, which are listed.`,
 		Example: `  pgpfs export ~/vault /media/usb/plain
   pgpfs export ~/vault ~/rescued --salvage`,
 		Args:              operands("VAULT", "DEST"),
@@ -148,7 +161,7 @@ and the ranges that were lost are listed.`,
 			return err
 		}
 		return vault.with(cmd.Context(), args[0], reading, func(v openVault) error {
-			report, err := a.work(cmd, "Exporting", resumes, func(ctx context.Context, p blockstore.Progress) (blockstore.Report, error) {
+			report, err := a.work(cmd, "Exporting", copiesRest, func(ctx context.Context, p blockstore.Progress) (blockstore.Report, error) {
 				return v.Export(ctx, dest, o, p)
 			})
 			a.summarize(err, "Exported", report)

@@ -11,6 +11,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"sync"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -73,4 +74,24 @@ func interruptible(cmd *cobra.Command) (context.Context, context.CancelFunc) {
 	ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop)
 	return ctx, stop
+}
+
+// whilePinentryMayShow returns a context that SIGINT and SIGTERM cancel, which
+// closes pinentry; were the process to die, pinentry would keep the terminal.
+// After release, which does not cancel, the signals end the process again.
+func whilePinentryMayShow(parent context.Context) (_ context.Context, release func()) {
+	ctx, cancel := context.WithCancel(parent)
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
+	release = sync.OnceFunc(func() {
+		signal.Stop(signals)
+		close(signals)
+	})
+	go func() {
+		for range signals {
+			cancel()
+			release()
+		}
+	}()
+	return ctx, release
 }

@@ -62,8 +62,13 @@ Keys, pins and logs are kept in $PGPFS_HOME, or else in the XDG directories.`,
 	root.AddCommand(exitCodesTopic())
 	root.InitDefaultCompletionCmd()
 	walkCommands(root, func(c *cobra.Command) {
-		if c.HasSubCommands() && !c.Runnable() {
+		if c.HasSubCommands() {
 			requireSubcommand(c)
+		} else if c.Flags().Lookup("passphrase-file") == nil && c.Runnable() {
+			// A script can then pass the same flags to every command.
+			a.passphraseFlags(c)
+			c.Flags().Lookup("passphrase-file").Hidden = true
+			c.Flags().Lookup("passphrase-cmd").Hidden = true
 		}
 	})
 	return root

@@ -29,8 +29,12 @@ func (a *app) unlock(ctx context.Context, dir string, o keys.OpenOptions) (*keys
 		a.notef("First use of %s on this machine. From now on it is trusted to have these members:", dir)
 		a.noteMembers(r)
 	}
+	ctx, release := whilePinentryMayShow(ctx)
+	defer release()
 	access, err := home.Open(ctx, dir, o)
-	if err != nil {
+	if ctx.Err() != nil {
+		return nil, errInterrupted
+	} else if err != nil {
 		return nil, err
 	}
 	roster, err := access.Roster()

@@ -15,6 +15,7 @@ import (
 const (
 	resumes    = "no file is damaged; run the same command again to resume"
 	startsOver = "no file is damaged; run the same command again to start over"
+	copiesRest = "the files copied so far are whole; running the same command again copies the rest, and lists those as already there"
 )
 
 // work runs a job over many files. It shows progress on a terminal, and stops
