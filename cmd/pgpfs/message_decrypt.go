@@ -40,18 +40,21 @@ The passphrase unlocks the key, or is the message's password.`,
 		if err != nil {
 			return err
 		}
-		return in.explain(a.decrypt(cmd.Context(), in, ring))
+		return in.explain(a.decrypt(cmd, in, ring))
 	}
 	return cmd
 }
 
-func (a *app) decrypt(ctx context.Context, in *messageInput, ring *messageKeyring) error {
+func (a *app) decrypt(cmd *cobra.Command, in *messageInput, ring *messageKeyring) error {
+	ctx := cmd.Context()
 	src, err := in.seekable(ctx)
 	if err != nil {
 		return err
 	}
 	lenient := &lenientKeyring{messageKeyring: ring}
-	r, err := openpgp.Open(ctx, src, src.Size(), openpgp.Options{Keyring: lenient, AllowUnsigned: true})
+	opening, stop := interruptible(cmd) // so that Ctrl-C also closes pinentry
+	r, err := openpgp.Open(opening, src, src.Size(), openpgp.Options{Keyring: lenient, AllowUnsigned: true})
+	stop()
 	switch {
 	case errors.Is(err, openpgp.ErrNoKey) && lenient.triedPassword:
 		return failf(exitPassphrase, "%w", hintRecipients(ctx, err, src, ring))

@@ -59,7 +59,9 @@ pgpfs does not support, is.`,
 		if err != nil {
 			return in.explain(err)
 		}
-		found, problem := inspect(cmd.Context(), src, ring)
+		ctx, stop := interruptible(cmd) // so that Ctrl-C also closes pinentry
+		found, problem := inspect(ctx, src, ring)
+		stop()
 		if *asJSON {
 			err = a.printJSON(found)
 		} else {
