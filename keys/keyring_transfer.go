@@ -36,7 +36,7 @@ func (h *Home) Import(r io.Reader, p Passphrase) ([]Imported, error) {
 		return nil, err
 	}
 	certs, err := h.applyRevocations(file)
-	problems := append(file.Skipped, err)
+	problems := append([]error{err}, file.Skipped...)
 	var results []Imported
 	for _, c := range certs {
 		result, err := h.importKey(c, p)

@@ -62,10 +62,11 @@ func s2kSpecifier(fields []byte, version int) string {
 	if packet.S2KType(fields[0]) == packet.S2KAEAD {
 		start++ // AEAD mode
 	}
-	if version == 6 {
-		start += 2 // two octet counts
-	} else if version == 5 {
-		start++
+	switch version {
+	case 5:
+		start++ // an octet count
+	case 6:
+		start += 2 // two of them
 	}
 	if start >= len(fields) {
 		return ""

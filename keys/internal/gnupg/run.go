@@ -95,9 +95,15 @@ func (g *Client) run(ctx context.Context, call invocation) (*outcome, error) {
 	// A child of a wrapper script may hold the pipe for ever.
 	_ = status.SetReadDeadline(time.Now().Add(5 * time.Second))
 	out := &outcome{stdout: stdout.Bytes(), log: stderr.String(), status: <-lines}
-	if waitErr != nil && (ctx.Err() != nil || !cmd.ProcessState.Exited()) { // Ctrl-C may reach gpg first
+	if exit, ok := errors.AsType[*exec.ExitError](waitErr); ok && !exit.Exited() {
+		if status, _ := exit.Sys().(syscall.WaitStatus); status.Signal() == syscall.SIGINT {
+			cancel(context.Canceled) // Ctrl-C may reach gpg before it reaches us
+		}
+		cancel(fmt.Errorf("gpg ended early: %w", waitErr))
+	}
+	if waitErr != nil && ctx.Err() != nil {
 		out.closePinentry()
-		return nil, cmp.Or(context.Cause(ctx), fmt.Errorf("gpg ended early: %w", waitErr))
+		return nil, context.Cause(ctx)
 	}
 	out.failed = waitErr != nil && !errors.Is(waitErr, exec.ErrWaitDelay)
 	return out, nil
