@@ -17,6 +17,8 @@ import (
 // ErrBusy means that a program has a file or its working directory in the mount.
 var ErrBusy = errors.New("the mount is in use")
 
+var errDetached = fmt.Errorf("%w, though no longer at that path", ErrBusy)
+
 // maxRequest is the most that the kernel puts in one read or write.
 const maxRequest = 1 << 20
 
@@ -32,9 +34,10 @@ type Options struct {
 
 // A Server is a mounted vault.
 type Server struct {
-	dir  string
-	raw  *rawFS
-	fuse *fuse.Server
+	dir    string
+	device uint64 // of the mount
+	raw    *rawFS
+	fuse   *fuse.Server
 
 	stopOnce sync.Once
 	done     chan struct{}
@@ -61,6 +64,7 @@ func Mount(v *blockstore.Vault, dir string, o Options) (*Server, error) {
 	if err := s.fuse.WaitMount(); err != nil && !errors.Is(err, os.ErrPermission) {
 		return nil, errors.Join(fmt.Errorf("mount %s: %w", dir, err), Detach(dir))
 	}
+	s.device = deviceAt(dir)
 	return s, nil
 }
 
@@ -119,7 +123,7 @@ func (s *Server) Unmount() error {
 			return nil
 		case <-time.After(time.Duration(pause) * time.Millisecond):
 		}
-		if err = unmount(s.dir, false); !errors.Is(err, ErrBusy) {
+		if err = s.unmount(false); !errors.Is(err, ErrBusy) {
 			break
 		}
 	}
@@ -138,9 +142,20 @@ func (s *Server) Shutdown() error {
 	for _, id := range s.raw.writableFiles() {
 		s.fuse.InodeNotify(id, 0, 0)
 	}
-	err := Detach(s.dir)
+	err := s.unmount(true)
 	s.stop()
+	if errors.Is(err, errDetached) {
+		return nil
+	}
 	return err
+}
+
+// unmount leaves alone whatever has been mounted in our place.
+func (s *Server) unmount(lazy bool) error {
+	if deviceAt(s.dir) != s.device {
+		return fmt.Errorf("%s: %w", s.dir, errDetached)
+	}
+	return unmount(s.dir, lazy)
 }
 
 // Wait returns once the vault has been unmounted, by whatever means, and

@@ -18,6 +18,8 @@ func tuneOptions(*fuse.MountOptions) {}
 
 func closeDeviceOnExec() {}
 
+func deviceAt(string) uint64 { return 0 }
+
 func unmount(dir string, lazy bool) error {
 	flags := 0
 	if lazy {

@@ -41,6 +41,15 @@ func closeDeviceOnExec() {
 	}
 }
 
+// deviceAt returns the device of the filesystem at dir, without a request to it.
+func deviceAt(dir string) uint64 {
+	var st unix.Statx_t
+	if unix.Statx(unix.AT_FDCWD, dir, unix.AT_STATX_DONT_SYNC, 0, &st) != nil {
+		return 0
+	}
+	return unix.Mkdev(st.Dev_major, st.Dev_minor)
+}
+
 func unmount(dir string, lazy bool) error {
 	flags, option := unix.UMOUNT_NOFOLLOW, "-u"
 	if lazy {
