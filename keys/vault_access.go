@@ -89,7 +89,7 @@ func (a *Access) reload(ctx context.Context) error {
 	}
 	var troubles []string
 	if err := pinError(survey.Pin()); err != nil { // no reason to lose a save
-		troubles = append(troubles, err.Error())
+		troubles = append(troubles, firstLineOf(err))
 	}
 	a.adopt(ctx, survey, troubles)
 	return a.err

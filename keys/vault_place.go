@@ -30,8 +30,7 @@ func (h *Home) place(dir string) (logstore.Place, error) {
 	if info, err := os.Stat(resolved); err == nil && !info.IsDir() {
 		return logstore.Place{}, explain(ErrNotVault, "%s is not a directory, so it cannot be a vault", dir)
 	}
-	state, err := h.StateDir()
-	return logstore.Place{Paths: slices.Compact([]string{resolved, named}), Pins: logstore.Pins(filepath.Join(state, "pins"))}, err
+	return logstore.Place{Paths: slices.Compact([]string{resolved, named}), Pins: logstore.Pins(filepath.Join(h.stateDir, "pins"))}, nil
 }
 
 // resolveLinks makes path absolute and resolves as much of it as exists.
@@ -125,7 +124,7 @@ func (h *Home) Members(dir string) (*Roster, error) {
 
 func pinError(err error) error {
 	if err != nil {
-		return fmt.Errorf("cannot pin the member list: %w", err)
+		return fmt.Errorf("cannot pin the member list: %w\nset PGPFS_HOME to a directory that you can write", err)
 	}
 	return nil
 }

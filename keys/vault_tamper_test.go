@@ -205,3 +205,13 @@ func TestVaultSurvivesAFloodOfRecords(t *testing.T) {
 	wantFailure(t, err, ErrTampered, "more than 4096 records")
 	wantReaders(t, roster, "A")
 }
+
+func TestVaultThatIsMissingLeavesNoState(t *testing.T) {
+	withoutGnuPG(t)
+	dir := t.TempDir()
+	_, err := OpenHomeAt(filepath.Join(dir, "home")).Members(filepath.Join(dir, "vault"))
+	wantFailure(t, err, ErrNotVault, "does not exist")
+	if left := sure(os.ReadDir(dir)); len(left) > 0 {
+		t.Fatalf("looking made %v", left)
+	}
+}
