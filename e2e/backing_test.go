@@ -14,8 +14,16 @@ import (
 	"pgpfs/e2e/internal/harness"
 )
 
+// A limitedDisk is a backing store that lacks something that ext4 has.
+type limitedDisk struct {
+	dir string
+	// settle waits for writes that are still on their way. A caching rclone 1.60
+	// loses track of a file that is renamed, or whose directory is, just then.
+	settle func()
+}
+
 // exFATDisk mounts a new exFAT filesystem from a loop device.
-func exFATDisk(t *testing.T) string {
+func exFATDisk(t *testing.T) limitedDisk {
 	t.Helper()
 	harness.NeedRoot(t, "sets up a loop device")
 	admin := harness.NewUser(t, "Admin")
@@ -27,16 +35,16 @@ func exFATDisk(t *testing.T) string {
 	defer admin.Command("losetup", "--detach", device).Run()
 	admin.Command("mount.exfat-fuse", device, dir).Run()
 	t.Cleanup(func() { harness.Detach(dir) })
-	return dir
+	return limitedDisk{dir, func() {}}
 }
 
 // rcloneDisk serves a local directory through rclone, as it would a bucket.
-func rcloneDisk(t *testing.T, flags ...string) string {
+func rcloneDisk(t *testing.T, flags ...string) limitedDisk {
 	t.Helper()
 	harness.NeedFUSE(t)
 	admin := harness.NewUser(t, "Admin")
-	dir := admin.NewDir("rclone")
-	rclone := admin.Command("rclone", "mount", admin.NewDir("bucket"), dir).Args(flags...).Start()
+	bucket, dir := admin.NewDir("bucket"), admin.NewDir("rclone")
+	rclone := admin.Command("rclone", "mount", bucket, dir).Args(flags...).Start()
 	t.Cleanup(func() {
 		harness.Detach(dir)
 		if t.Failed() {
@@ -49,25 +57,34 @@ func rcloneDisk(t *testing.T, flags ...string) string {
 		}
 		return nil
 	})
-	return dir
+	// Only sizes are compared, because opening a file puts its upload off.
+	list := func(root string) []byte {
+		return []byte(admin.Sh(`find "$1" -type f -printf '%P %s\n' | sort`, root).Run().Stdout)
+	}
+	return limitedDisk{dir, func() {
+		harness.Eventually(t, func() error { return harness.Same(list(bucket), list(dir)) })
+	}}
 }
 
 func TestLimitedBackingStores(t *testing.T) {
 	t.Parallel()
-	for name, disk := range map[string]func(*testing.T) string{
+	for name, mountDisk := range map[string]func(*testing.T) limitedDisk{
 		"exFAT":  exFATDisk,
-		"rclone": func(t *testing.T) string { return rcloneDisk(t) },
-		"rclone-cached": func(t *testing.T) string {
-			return rcloneDisk(t, "--vfs-cache-mode", "writes", "--vfs-write-back", "1s")
+		"rclone": func(t *testing.T) limitedDisk { return rcloneDisk(t) },
+		"rclone-cached": func(t *testing.T) limitedDisk {
+			return rcloneDisk(t, "--vfs-cache-mode", "writes")
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			forVariants(t, nameVariants, func(t *testing.T, v variant) {
-				m := v.mountAt(t, filepath.Join(disk(t), "vault"))
-				tryEverydayWork(t, m)
+				disk := mountDisk(t)
+				m := v.mountAt(t, filepath.Join(disk.dir, "vault"))
+				tryEverydayWork(t, m, disk)
 				tryLookalikeNames(t, m)
 				m.User.Pgpfs("member", "add", m.Vault, harness.NewUser(t, "B").WithKey().Cert()).Run()
+				disk.settle()
 				m.User.Pgpfs("member", "remove", m.Vault, "b@example.org").Run()
+				disk.settle()
 				harness.AwaitFile(t, m.Path("moved/small"), "new and more")
 				wantSound(t, m)
 			})
@@ -75,17 +92,16 @@ func TestLimitedBackingStores(t *testing.T) {
 	}
 }
 
-func tryEverydayWork(t *testing.T, m *harness.Mount) {
+func tryEverydayWork(t *testing.T, m *harness.Mount, disk limitedDisk) {
 	t.Helper()
 	long, large := strings.Repeat("n", 255), harness.Bytes(1, 3*miB)
 	harness.WriteFile(t, m.Path("d/large"), large)
 	harness.WriteFile(t, m.Path("d", long), "long")
 	m.User.Sh(`printf old > d/small; printf new > d/t; mv d/t d/small; printf ' and more' >> d/small
 		ln -s small d/link; : > d/empty; chmod 600 d/empty; cp -p d/small d/gone; rm d/gone
-		mkdir e; rmdir e; mv d moved`).In(m.Dir).Run()
-	// A caching rclone 1.60 gives EIO for the files of a renamed directory
-	// until it has uploaded them.
-	harness.Eventually(t, func() error { return errorOf(digestTree(m.Vault)) })
+		mkdir e; rmdir e`).In(m.Dir).Run()
+	disk.settle()
+	harness.Must(t, os.Rename(m.Path("d"), m.Path("moved")))
 
 	f := openFile(t, m.Path("moved/large"), os.O_RDWR)
 	for _, off := range []int{2 * miB, 10} {

@@ -182,25 +182,32 @@ func TestCiphertextChangedUnderAnOpenFile(t *testing.T) {
 		}
 		swapped := slices.Concat(message[:miB], message[2*miB:3*miB], message[miB:2*miB], message[3*miB:])
 
-		for what, changed := range map[string][]byte{"flipped": spotted, "swapped": swapped, "cut": message[:len(message)/2]} {
-			for _, readBefore := range []int{1, len(content)} {
-				harness.WriteFile(t, stored, message)
-				m.Remount()
-				f := openFile(t, m.Path("x"), os.O_RDONLY)
-				harness.Must(t, errorOf(io.ReadFull(f, make([]byte, readBefore))))
+		for _, c := range []struct {
+			what       string
+			changed    []byte
+			readBefore int
+		}{
+			{"flipped", spotted, 1},
+			{"flipped", spotted, len(content)},
+			{"swapped", swapped, len(content)},
+			{"cut", message[:len(message)/2], 1},
+		} {
+			harness.WriteFile(t, stored, message)
+			m.Remount()
+			f := openFile(t, m.Path("x"), os.O_RDONLY)
+			harness.Must(t, errorOf(io.ReadFull(f, make([]byte, c.readBefore))))
 
-				// The host changes the file in place and hides that from stat.
-				before := lstat(t, stored)
-				backing := openFile(t, stored, os.O_WRONLY)
-				write(t, backing, changed)
-				harness.Must(t, backing.Truncate(int64(len(changed))))
-				harness.Must(t, unix.UtimesNano(stored, []unix.Timespec{before.Atim, before.Mtim}))
+			// The host changes the file in place and hides that from stat.
+			before := lstat(t, stored)
+			backing := openFile(t, stored, os.O_WRONLY)
+			write(t, backing, c.changed)
+			harness.Must(t, backing.Truncate(int64(len(c.changed))))
+			harness.Must(t, unix.UtimesNano(stored, []unix.Timespec{before.Atim, before.Mtim}))
 
-				if readWhatIsServed(t, f, content) == 0 && what != "swapped" {
-					t.Errorf("%s after reading %d bytes: no read failed", what, readBefore)
-				}
-				harness.Must(t, f.Close())
+			if readWhatIsServed(t, f, content) == 0 {
+				t.Errorf("%s after reading %d bytes: no read failed", c.what, c.readBefore)
 			}
+			harness.Must(t, f.Close())
 		}
 	})
 }

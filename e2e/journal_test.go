@@ -15,6 +15,9 @@ import (
 	"pgpfs/e2e/internal/harness"
 )
 
+// journaledSize is comfortably above the size from which files get a journal.
+const journaledSize = 2 * miB
+
 // A journaled is a large file that stays open with synced changes.
 type journaled struct {
 	t       *testing.T
@@ -30,7 +33,7 @@ type journaled struct {
 // must exist.
 func startJournal(t *testing.T, m *harness.Mount, name string) *journaled {
 	t.Helper()
-	base := harness.Bytes(len(name), 4*miB)
+	base := harness.Bytes(len(name), journaledSize)
 	j := &journaled{t: t, m: m, stored: store(t, m, name, base), base: base, content: bytes.Clone(base)}
 	j.file = openFile(t, m.Path(name), os.O_RDWR)
 	j.edit()
@@ -44,7 +47,7 @@ func startJournal(t *testing.T, m *harness.Mount, name string) *journaled {
 func (j *journaled) write() {
 	j.t.Helper()
 	j.edits++
-	off, data := j.edits*37%1000*4*kiB, harness.Bytes(-j.edits, 4*kiB)
+	off, data := j.edits*37*4*kiB%journaledSize, harness.Bytes(-j.edits, 4*kiB)
 	writeAt(j.t, j.file, data, off)
 	copy(j.content[off:], data)
 }

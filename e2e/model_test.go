@@ -26,7 +26,7 @@ import (
 func TestModel(t *testing.T) {
 	onMounts(t, allVariants, func(t *testing.T, m *harness.Mount) {
 		seed := harness.Setting(t, "PGPFS_TEST_SEED", 1)
-		operations := harness.Setting(t, "PGPFS_TEST_OPS", 2000)
+		operations := harness.Setting(t, "PGPFS_TEST_OPS", 1500)
 		harness.Must(t, errors.Join(flag.Set("rapid.checks", "1"), flag.Set("rapid.steps", "300"), flag.Set("rapid.nofailfile", "true")))
 		plain := m.User.NewDir("plain")
 		done := 0

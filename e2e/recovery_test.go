@@ -18,8 +18,8 @@ import (
 func TestMountFoldsAJournal(t *testing.T) {
 	onMounts(t, allVariants, func(t *testing.T, m *harness.Mount) {
 		j := startJournal(t, m, "x")
-		j.content = append(j.content[:3*miB+1], make([]byte, 100)...)
-		harness.Must(t, errors.Join(j.file.Truncate(3*miB+1), j.file.Truncate(3*miB+101), j.file.Chmod(0o600)))
+		j.content = append(j.content[:miB+1], make([]byte, 100)...)
+		harness.Must(t, errors.Join(j.file.Truncate(miB+1), j.file.Truncate(miB+101), j.file.Chmod(0o600)))
 		j.write()
 		harness.Must(t, errors.Join(futimens(fdOf(j.file), []unix.Timespec{longAgo, longAgo}), j.file.Sync()))
 		writeAt(t, j.file, "never acknowledged", 0)
@@ -81,7 +81,7 @@ func TestBaseReplacedWhileAJournalExists(t *testing.T) {
 	onMounts(t, nameVariants, func(t *testing.T, m *harness.Mount) {
 		for _, end := range []string{"crash", "close"} {
 			harness.Must(t, os.Mkdir(m.Path(end), 0o755))
-			theirs := harness.Bytes(7, 4*miB)
+			theirs := harness.Bytes(7, journaledSize)
 			theirMessage := harness.ReadFile(t, store(t, m, end+"/x", theirs))
 			harness.Must(t, os.Remove(m.Path(end, "x")))
 
@@ -133,7 +133,7 @@ func TestJournalIsNotReplayedOntoAnotherFile(t *testing.T) {
 	forVariants(t, nameVariants, func(t *testing.T, v variant) {
 		m := v.mount(t)
 		// The twin has the same content as the journal's base.
-		twin := store(t, m, "y", harness.Bytes(1, 4*miB))
+		twin := store(t, m, "y", harness.Bytes(1, journaledSize))
 		j := startJournal(t, m, "x")
 		harness.WantFile(t, m.Path("y"), j.base)
 		j.crash()

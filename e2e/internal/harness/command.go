@@ -154,13 +154,15 @@ func (c *Command) String() string {
 type Process struct {
 	cmd            *exec.Cmd
 	stdout, stderr output
+	kill           chan struct{} // asks supervise to end the process
 	done           chan struct{}
+	code           int // set before done is closed
 }
 
 // Start starts the command and does not wait for it.
 func (c *Command) Start() *Process {
 	c.t.Helper()
-	p := &Process{cmd: c.cmd, done: make(chan struct{})}
+	p := &Process{cmd: c.cmd, kill: make(chan struct{}), done: make(chan struct{}), code: -1}
 	if c.cmd.Stdout == nil {
 		c.cmd.Stdout = &p.stdout
 	}
@@ -170,26 +172,45 @@ func (c *Command) Start() *Process {
 	Must(c.t, c.cmd.Start())
 	go func() {
 		defer close(p.done)
-		watchdog := time.AfterFunc(c.timeout, p.abort)
-		err := c.cmd.Wait()
-		if !watchdog.Stop() {
-			c.t.Errorf("%s: timed out after %v\n%s", c, c.timeout, abridge(p.Stderr()))
-		} else if errors.Is(err, exec.ErrWaitDelay) {
-			c.t.Errorf("%s: left a process that holds its output open", c)
+		if err := p.supervise(c.timeout); err != nil {
+			c.t.Errorf("%s: %v\n%s", c, err, abridge(p.Stderr()))
 		}
 	}()
 	c.t.Cleanup(p.Kill)
 	return p
 }
 
-// abort ends a process that hangs. SIGQUIT makes a Go program say where.
-func (p *Process) abort() {
-	p.Signal(syscall.SIGQUIT)
-	select {
-	case <-p.done:
-	case <-time.After(3 * time.Second):
-		p.Kill()
+// supervise waits for the process to end, but never for ever.
+func (p *Process) supervise(timeout time.Duration) (err error) {
+	exited := make(chan error, 1)
+	go func() { exited <- p.cmd.Wait() }()
+	endsWithin := func(d time.Duration, interrupt <-chan struct{}) (ended, late bool) {
+		select {
+		case waitErr := <-exited:
+			p.code = p.cmd.ProcessState.ExitCode()
+			if errors.Is(waitErr, exec.ErrWaitDelay) {
+				err = errors.New("left a process that holds its output open")
+			}
+			return true, false
+		case <-interrupt:
+			return false, false
+		case <-time.After(d):
+			return false, true
+		}
 	}
+	ended, late := endsWithin(timeout, p.kill)
+	if late {
+		err = fmt.Errorf("timed out after %v", timeout)
+		p.Signal(syscall.SIGQUIT) // a Go program then says where it hangs
+		ended, _ = endsWithin(3*time.Second, nil)
+	}
+	if !ended {
+		_ = syscall.Kill(-p.PID(), syscall.SIGKILL)
+		if ended, _ = endsWithin(30*time.Second, nil); !ended {
+			return errors.Join(err, errors.New("stuck in the kernel after SIGKILL"))
+		}
+	}
+	return err
 }
 
 // PID returns the process ID.
@@ -210,16 +231,17 @@ func (p *Process) Exited() bool {
 
 // Kill sends SIGKILL to the process group and waits.
 func (p *Process) Kill() {
-	if !p.Exited() {
-		_ = syscall.Kill(-p.PID(), syscall.SIGKILL)
+	select {
+	case p.kill <- struct{}{}:
 		<-p.done
+	case <-p.done:
 	}
 }
 
 // Wait waits for the process to end.
 func (p *Process) Wait() Result {
 	<-p.done
-	return Result{Stdout: p.Stdout(), Stderr: p.Stderr(), Code: p.cmd.ProcessState.ExitCode()}
+	return Result{Stdout: p.Stdout(), Stderr: p.Stderr(), Code: p.code}
 }
 
 // Stdout returns the output so far.
