@@ -46,6 +46,9 @@ type Server struct {
 
 // Mount serves v at the directory dir, and returns once it does. From then on
 // the Server owns v, and closes it when it is unmounted.
+//
+// Leave the mount to other processes. One that is killed while it has a file
+// open in its own mount waits for itself for ever.
 func Mount(v *blockstore.Vault, dir string, o Options) (*Server, error) {
 	dir, err := filepath.Abs(dir)
 	if err != nil {
@@ -61,7 +64,7 @@ func Mount(v *blockstore.Vault, dir string, o Options) (*Server, error) {
 		s.fuse.Serve()
 		s.stop()
 	}()
-	if err := s.fuse.WaitMount(); err != nil && !errors.Is(err, os.ErrPermission) {
+	if err := awaitMount(s.fuse); err != nil {
 		return nil, errors.Join(fmt.Errorf("mount %s: %w", dir, err), Detach(dir))
 	}
 	s.device = deviceAt(dir)

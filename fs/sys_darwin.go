@@ -16,6 +16,8 @@ const (
 
 func tuneOptions(*fuse.MountOptions) {}
 
+func awaitMount(s *fuse.Server) error { return s.WaitMount() }
+
 func closeDeviceOnExec() {}
 
 func deviceAt(string) uint64 { return 0 }

@@ -29,6 +29,10 @@ func tuneOptions(o *fuse.MountOptions) {
 	}
 }
 
+// awaitMount has nothing to wait for: the kernel has been greeted. WaitMount
+// would open a file in the mount, and a SIGKILL just then would hang us.
+func awaitMount(*fuse.Server) error { return nil }
+
 // closeDeviceOnExec mends a descriptor that go-fuse leaves inheritable when
 // root mounts. A gpg-agent that held it would keep a dead mount hanging.
 func closeDeviceOnExec() {
