@@ -145,8 +145,7 @@ func deliver(t *testing.T, path string, data []byte) {
 }
 
 // workFiles lists the vault's temp files, journals and intent records.
-func workFiles(t *testing.T, vault string) []string {
-	t.Helper()
+func workFiles(vault string) []string {
 	var paths []string
 	_ = filepath.WalkDir(filepath.Join(vault, ".pgpfs", "work"), func(path string, d fs.DirEntry, err error) error {
 		if err == nil && !d.IsDir() {

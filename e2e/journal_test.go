@@ -37,7 +37,7 @@ func startJournal(t *testing.T, m *harness.Mount, name string) *journaled {
 	j := &journaled{t: t, m: m, stored: store(t, m, name, base), base: base, content: bytes.Clone(base)}
 	j.file = openFile(t, m.Path(name), os.O_RDWR)
 	j.edit()
-	if len(workFiles(t, m.Vault)) == 0 {
+	if len(workFiles(m.Vault)) == 0 {
 		t.Fatal("fsync of a large file made no journal")
 	}
 	return j
@@ -93,7 +93,7 @@ func (j *journaled) path() string {
 	j.t.Helper()
 	var found string
 	var largest int64
-	for _, path := range workFiles(j.t, j.m.Vault) {
+	for _, path := range workFiles(j.m.Vault) {
 		if size := lstat(j.t, path).Size; size > largest && size < int64(len(j.base)) {
 			found, largest = path, size
 		}
@@ -137,12 +137,12 @@ func TestSyncLeavesTheMessageUntilTheLastClose(t *testing.T) {
 		wantContent(t, j.file, j.content)
 
 		harness.Must(t, j.file.Close())
-		harness.Eventually(t, func() error { return errors.Join(j.storedIs(reader, j.content), noWorkFiles(t, m)) })
+		harness.Eventually(t, func() error { return errors.Join(j.storedIs(reader, j.content), noWorkFiles(m)) })
 	})
 }
 
-func noWorkFiles(t *testing.T, m *harness.Mount) error {
-	if left := workFiles(t, m.Vault); len(left) > 0 {
+func noWorkFiles(m *harness.Mount) error {
+	if left := workFiles(m.Vault); len(left) > 0 {
 		return fmt.Errorf("work files left: %q", left)
 	}
 	return nil
@@ -180,7 +180,7 @@ func TestJournalIsFoldedWhenIdle(t *testing.T) {
 	onMounts(t, []variant{visibleNames}, func(t *testing.T, m *harness.Mount) {
 		reader := newGoCrypto(t, m.User)
 		j := startJournal(t, m, "x")
-		harness.Eventually(t, func() error { return noWorkFiles(t, m) })
+		harness.Eventually(t, func() error { return noWorkFiles(m) })
 		harness.Must(t, j.storedIs(reader, j.content))
 
 		j.edit() // a new journal, on the new message
@@ -197,7 +197,7 @@ func TestJournalIsFoldedAtUnmount(t *testing.T) {
 		j.edit()
 		harness.Must(t, j.file.Close())
 		m.User.Pgpfs("unmount", m.Dir).Run()
-		harness.Must(t, errors.Join(j.storedIs(reader, j.content), noWorkFiles(t, m)))
+		harness.Must(t, errors.Join(j.storedIs(reader, j.content), noWorkFiles(m)))
 		m.Wait()
 	})
 }
@@ -209,7 +209,7 @@ func TestJournalStaysAFractionOfTheFile(t *testing.T) {
 			copy(j.content[miB:], harness.Bytes(i, 512*kiB))
 			writeAt(t, j.file, j.content[miB:miB+512*kiB], miB)
 			harness.Must(t, j.file.Sync())
-			for _, path := range workFiles(t, m.Vault) {
+			for _, path := range workFiles(m.Vault) {
 				if info, err := os.Stat(path); err == nil && info.Size() > int64(2*len(j.base)) {
 					t.Fatalf("after %d syncs the journal has %d bytes", i+1, info.Size())
 				}
@@ -253,7 +253,7 @@ func TestShellLoopIsLinear(t *testing.T) {
 			name := strconv.Itoa(parts)
 			before := bytesWritten(t, m)
 			m.User.Sh(`for i in $(seq "$1"); do cat "$2"; done > "$1"`, name, partFile).In(m.Dir).Run()
-			harness.Eventually(t, func() error { return noWorkFiles(t, m) })
+			harness.Eventually(t, func() error { return noWorkFiles(m) })
 			// Rewriting at each flush would make these 20 and 80.
 			factor := float64(bytesWritten(t, m)-before) / float64(parts*len(part))
 			t.Logf("with %d parts each byte is written %.1f times", parts, factor)

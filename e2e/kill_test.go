@@ -146,7 +146,7 @@ func TestKillLoop(t *testing.T) {
 		rounds, journals := harness.Setting(t, "PGPFS_TEST_ROUNDS", 4), 0
 		for round := range rounds {
 			killUnderLoad(t, m, victims, random)
-			if len(workFiles(t, m.Vault)) > 0 {
+			if len(workFiles(m.Vault)) > 0 {
 				journals++
 			}
 			for range min(round, 2) {
@@ -160,7 +160,7 @@ func TestKillLoop(t *testing.T) {
 
 			_ = os.Rename(m.Path("dir.moved"), m.Path("dir"))
 			_ = os.Remove(m.Path("renamed.new"))
-			if err := errors.Join(namesAre(t, m.Dir, names...), noWorkFiles(t, m), checkVictims(m, victims)); err != nil {
+			if err := errors.Join(namesAre(t, m.Dir, names...), noWorkFiles(m), checkVictims(m, victims)); err != nil {
 				t.Fatalf("round %d: %v", round, err)
 			}
 		}

@@ -38,18 +38,15 @@ func pick[T any](a arguments, label string, from ...T) T {
 func (a arguments) file() string { return pick(a, "file", modelFiles...) }
 func (a arguments) dir() string  { return pick(a, "dir", modelDirs...) }
 
-// slot picks an open descriptor if there is one.
-func (a arguments) slot() int {
-	var open []int
+func (a arguments) slot() int { return pick(a, "slot", a.openSlots()...) }
+
+func (a arguments) openSlots() (open []int) {
 	for slot, fd := range a.plain.fds {
 		if fd >= 0 {
 			open = append(open, slot)
 		}
 	}
-	if open == nil {
-		return 0
-	}
-	return pick(a, "slot", open...)
+	return open
 }
 
 // offset is near a place where a page, a frame or a segment ends.
@@ -93,22 +90,24 @@ var weightedOperations = func() (all []operation) {
 	return all
 }()
 
-var descriptorOperations = []operation{
-	{"open", 12, func(a arguments) call {
-		slot, name := pick(a, "slot", 0, 1, 2, 3), a.file()
-		flags := pick(a, "access", os.O_RDWR, os.O_WRONLY, os.O_RDWR, os.O_RDONLY) | pick(a, "flags",
-			os.O_CREATE, 0, os.O_CREATE|os.O_APPEND, os.O_CREATE|os.O_TRUNC, os.O_CREATE|os.O_EXCL, os.O_SYNC)
-		return act(func(s *side) error {
-			if err := s.close(slot); err != nil {
-				return err
-			}
-			fd, err := unix.Open(s.path(name), flags|unix.O_CLOEXEC, 0o644)
-			if err == nil {
-				s.fds[slot] = fd
-			}
+var openOperation = operation{"open", 8, func(a arguments) call {
+	slot, name := pick(a, "slot", 0, 1, 2, 3), a.file()
+	flags := pick(a, "access", os.O_RDWR, os.O_RDWR, os.O_RDWR, os.O_RDWR, os.O_WRONLY, os.O_RDONLY) | pick(a, "flags",
+		os.O_CREATE, 0, os.O_CREATE|os.O_APPEND, os.O_CREATE|os.O_TRUNC, os.O_CREATE|os.O_EXCL, os.O_SYNC)
+	return act(func(s *side) error {
+		if err := s.close(slot); err != nil {
 			return err
-		})
-	}},
+		}
+		fd, err := unix.Open(s.path(name), flags|unix.O_CLOEXEC, 0o644)
+		if err == nil {
+			s.fds[slot] = fd
+		}
+		return err
+	})
+}}
+
+var descriptorOperations = []operation{
+	openOperation,
 	{"close", 4, func(a arguments) call {
 		slot := a.slot()
 		return act(func(s *side) error { return s.close(slot) })

@@ -25,22 +25,23 @@ import (
 // directory, and requires the same results.
 func TestModel(t *testing.T) {
 	onMounts(t, allVariants, func(t *testing.T, m *harness.Mount) {
-		seed := harness.Setting(t, "PGPFS_TEST_SEED", 1)
+		// Each variant gets other operations.
+		seed := harness.Setting(t, "PGPFS_TEST_SEED", 1)<<32 + int(crc32.ChecksumIEEE([]byte(t.Name())))
 		operations := harness.Setting(t, "PGPFS_TEST_OPS", 1500)
 		harness.Must(t, errors.Join(flag.Set("rapid.checks", "1"), flag.Set("rapid.steps", "300"), flag.Set("rapid.nofailfile", "true")))
 		plain := m.User.NewDir("plain")
-		done := 0
+		done, recoveries := 0, 0
 		for run := 1; done < operations; run++ {
-			harness.Must(t, flag.Set("rapid.seed", strconv.Itoa(seed*1_000_000+run)))
+			harness.Must(t, flag.Set("rapid.seed", strconv.Itoa(seed+run)))
 			rapid.Check(t, func(rt *rapid.T) {
-				w := &world{m: m, sides: [2]*side{newSide(rt, filepath.Join(plain, "w")), newSide(rt, m.Path("w"))}}
+				w := &world{m: m, run: seed + run, sides: [2]*side{newSide(rt, filepath.Join(plain, "w")), newSide(rt, m.Path("w"))}}
 				defer w.discard(rt)
 				rt.Repeat(map[string]func(*rapid.T){"step": w.step})
 				w.remount(rt)
-				done += w.steps
+				done, recoveries = done+w.steps, recoveries+w.recoveries
 			})
 		}
-		t.Logf("%d operations", done)
+		t.Logf("%d operations, of which %d were crashes that left work to recover", done, recoveries)
 	})
 }
 
@@ -48,13 +49,15 @@ func TestModel(t *testing.T) {
 type world struct {
 	m     *harness.Mount
 	sides [2]*side
-	steps int
+	run   int // varies the choice of operations
+
+	steps, recoveries int
 }
 
 // A side is one of the two directories and its open descriptors.
 type side struct {
 	root string
-	fds  [4]int // -1 if closed, which gives EBADF on both sides
+	fds  [4]int // -1 if closed
 }
 
 func newSide(t *rapid.T, root string) *side {
@@ -92,20 +95,23 @@ type call func(*side) (string, error)
 func (w *world) step(t *rapid.T) {
 	w.steps++
 	// rapid prefers small numbers; the hash gives each operation its weight.
-	draw := rapid.Uint64().Draw(t, "operation") + uint64(w.steps)
-	n := int(rand.New(rand.NewPCG(draw, 0)).Uint32N(600))
-	switch n {
-	case 0:
+	random := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "operation"), uint64(w.run<<12+w.steps)))
+	args := arguments{t, w.sides[0]}
+	op := weightedOperations[random.IntN(len(weightedOperations))]
+	switch n := random.IntN(500); {
+	case n == 0:
 		t.Log("remount")
 		w.remount(t)
-	case 1:
+		return
+	case n <= 2:
 		t.Log("crash")
-		w.crash(t)
-	default:
-		op := weightedOperations[n%len(weightedOperations)]
-		t.Log(op.name)
-		w.both(t, op.draw(arguments{t, w.sides[0]}))
+		w.crash(t, args)
+		return
+	case len(args.openSlots()) < 2 && n%2 == 0 || len(args.openSlots()) == 0:
+		op = openOperation
 	}
+	t.Log(op.name)
+	w.both(t, op.draw(args))
 }
 
 func (w *world) both(t *rapid.T, do call) {
@@ -130,11 +136,19 @@ func (w *world) remount(t *rapid.T) {
 }
 
 // crash kills the daemon once all that was written has been acknowledged.
-func (w *world) crash(t *rapid.T) {
-	for slot := range w.sides[0].fds {
-		w.both(t, func(s *side) (string, error) { return "", unix.Fsync(s.fds[slot]) })
+// The last change to each file is small, so that large ones have a journal.
+func (w *world) crash(t *rapid.T, args arguments) {
+	for _, slot := range args.openSlots() {
+		off := args.offset()
+		sync := act(func(s *side) error { return unix.Fsync(s.fds[slot]) })
+		w.both(t, sync)
+		w.both(t, act(func(s *side) error { return errorOf(unix.Pwrite(s.fds[slot], []byte("last"), off)) }))
+		w.both(t, sync)
 	}
 	w.m.Kill()
+	if len(workFiles(w.m.Vault)) > 0 {
+		w.recoveries++
+	}
 	for _, s := range w.sides {
 		_ = s.closeAll()
 	}

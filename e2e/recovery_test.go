@@ -26,7 +26,7 @@ func TestMountFoldsAJournal(t *testing.T) {
 		j.crash()
 
 		m.Start()
-		harness.Must(t, errors.Join(j.storedIs(newGoCrypto(t, m.User), j.content), noWorkFiles(t, m)))
+		harness.Must(t, errors.Join(j.storedIs(newGoCrypto(t, m.User), j.content), noWorkFiles(m)))
 		harness.WantFile(t, m.Path("x"), j.content)
 		wantEqual(t, "mode", lstat(t, m.Path("x")).Mode&0o777, 0o600)
 		wantEqual(t, "mtime", lstat(t, m.Path("x")).Mtim, longAgo)
@@ -48,7 +48,7 @@ func TestRepairFoldsAJournal(t *testing.T) {
 		}
 		wantUnchanged()
 		m.User.Pgpfs("fsck", "--repair", m.Vault).Run()
-		harness.Must(t, errors.Join(j.storedIs(newGoCrypto(t, m.User), j.content), noWorkFiles(t, m)))
+		harness.Must(t, errors.Join(j.storedIs(newGoCrypto(t, m.User), j.content), noWorkFiles(m)))
 	})
 }
 
@@ -72,7 +72,7 @@ func TestTornJournalTail(t *testing.T) {
 			harness.WriteFile(t, j.path(), tear(before, harness.ReadFile(t, j.path())))
 			m.Start()
 			harness.WantFile(t, m.Path(name), acknowledged)
-			harness.Must(t, noWorkFiles(t, m))
+			harness.Must(t, noWorkFiles(m))
 		}
 	})
 }
@@ -119,7 +119,7 @@ func TestBaseDeletedWhileAJournalExists(t *testing.T) {
 func saveWork(t *testing.T, m *harness.Mount) (restore func()) {
 	t.Helper()
 	saved := map[string][]byte{}
-	for _, path := range workFiles(t, m.Vault) {
+	for _, path := range workFiles(m.Vault) {
 		saved[path] = harness.ReadFile(t, path)
 	}
 	return func() {
@@ -138,7 +138,7 @@ func TestJournalIsNotReplayedOntoAnotherFile(t *testing.T) {
 		harness.WantFile(t, m.Path("y"), j.base)
 		j.crash()
 		// The host puts the twin wherever the base was.
-		for _, path := range append(workFiles(t, m.Vault), j.stored) {
+		for _, path := range append(workFiles(m.Vault), j.stored) {
 			if lstat(t, path).Size > int64(len(j.base)) {
 				deliver(t, path, harness.ReadFile(t, twin))
 			}
@@ -206,7 +206,7 @@ func TestNamesChangeWhileAJournalExists(t *testing.T) {
 				}
 				harness.Must(t, os.RemoveAll(m.Path(dir(i))))
 			}
-			harness.Must(t, noWorkFiles(t, m))
+			harness.Must(t, noWorkFiles(m))
 		}
 	})
 }

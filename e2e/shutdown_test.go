@@ -59,7 +59,7 @@ func TestSignalStoresOpenFiles(t *testing.T) {
 
 			wantEqual(t, "exit code", m.Stop(signal).Code, 0)
 			wantEqual(t, "mounted", harness.Mounted(m.Dir), false)
-			wantEqual(t, "work files left", len(workFiles(t, m.Vault)), 0)
+			wantEqual(t, "work files left", len(workFiles(m.Vault)), 0)
 			if _, err := f.WriteAt([]byte("late"), 0); err == nil {
 				t.Error("a write succeeded after the daemon had gone")
 			}
@@ -109,7 +109,7 @@ func TestCrashKeepsWhatWasAcknowledged(t *testing.T) {
 			harness.WantFile(t, dir+"/cut", content[:50])
 			harness.WantFile(t, dir+"/empty", "")
 			harness.WantFile(t, dir+"/emptied", "")
-			wantEqual(t, "work files left", len(workFiles(t, m.Vault)), 0)
+			wantEqual(t, "work files left", len(workFiles(m.Vault)), 0)
 		})
 	})
 }
@@ -122,7 +122,7 @@ func TestLeftoversOfOthersAreKept(t *testing.T) {
 		j := startJournal(t, m, "x")
 		streamed := openFile(t, m.Path("streamed"), os.O_CREATE|os.O_WRONLY)
 		write(t, streamed, harness.Bytes(1, 3*miB))
-		work := workFiles(t, m.Vault)
+		work := workFiles(m.Vault)
 		wantWorkKept := func(by string) {
 			for _, path := range work {
 				if _, err := os.Stat(path); err != nil {
@@ -140,7 +140,7 @@ func TestLeftoversOfOthersAreKept(t *testing.T) {
 		harness.Must(t, streamed.Close())
 		j.edit()
 
-		work = workFiles(t, m.Vault)
+		work = workFiles(m.Vault)
 		j.crash()
 		b.Mount(m.Vault).Unmount()
 		wantWorkKept("a mount on another machine")
@@ -148,6 +148,6 @@ func TestLeftoversOfOthersAreKept(t *testing.T) {
 		m.Start()
 		harness.WantFile(t, m.Path("x"), j.content)
 		harness.WantFile(t, m.Path("streamed"), harness.Bytes(1, 3*miB))
-		wantEqual(t, "work files left", len(workFiles(t, m.Vault)), 0)
+		wantEqual(t, "work files left", len(workFiles(m.Vault)), 0)
 	})
 }
