@@ -12,7 +12,7 @@ import (
 // These leave out FUSE. The benchmarks in e2e include it.
 
 func benchVault(b *testing.B) *Vault {
-	v := newRig(b, keys.CreateOptions{}).open(Options{})
+	v := newRig(b, keys.CreateOptions{}).open(nil)
 	b.Cleanup(func() { must(b, v.Close()) })
 	b.ReportAllocs()
 	return v

@@ -1,6 +1,7 @@
 package blockstore
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"fmt"
 	"hash/crc32"
@@ -135,7 +136,7 @@ func (d *disk) image(cause string, now *disk, keepsNames func(string) bool, keep
 				continue
 			}
 			im.files[at], im.data[e.inode] = e.inode, d.data[e.inode]
-			if current, ok := now.data[e.inode]; ok && !slices.Equal(current, d.data[e.inode]) {
+			if current, ok := now.data[e.inode]; ok && !bytes.Equal(current, d.data[e.inode]) {
 				im.data[e.inode] = keep(d.data[e.inode], current)
 			}
 		}

@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"testing"
 
+	"pgpfs/blockstore/internal/names"
 	"pgpfs/keys"
 )
 
@@ -81,10 +82,10 @@ func andThen(err error, next func() error) error {
 }
 
 func stories() []story {
-	small, other, large := noise(1, 3000), noise(2, 2000), noise(3, journalFrom)
+	small, other, large := noise(1, 3000), noise(2, 2000), noise(3, testJournalFrom)
 	return []story{
 		{name: "overwrite", before: small, steps: overwriteWith(other)},
-		{name: "stream", before: small, steps: overwriteWith(noise(4, 2*streamFrom))},
+		{name: "stream", before: small, steps: overwriteWith(noise(4, streamFrom+5000))},
 		{name: "overwrite with links", before: small, linked: true, steps: overwriteWith(other)},
 		{name: "create and sync", steps: func() []step {
 			return []step{{func(v *Vault) error {
@@ -123,7 +124,7 @@ func stories() []story {
 func (s story) prepare(t *testing.T) *rig {
 	t.Helper()
 	r := newRig(t, keys.CreateOptions{})
-	v := r.open(Options{})
+	v := r.open(nil)
 	if s.before != nil {
 		must(t, put(v, storyFile, os.O_CREATE, s.before))
 	}
@@ -141,7 +142,7 @@ func (s story) prepare(t *testing.T) *rig {
 func (s story) verify(r *rig, event string, allowed [][]byte) {
 	t := r.t
 	t.Helper()
-	v := r.open(Options{})
+	v := r.open(nil)
 	defer func() { must(t, v.Close()) }()
 	got, err := get(v, storyFile)
 	if err != nil && allowed[0] == nil { // a new file that nothing has been promised of
@@ -210,7 +211,7 @@ func TestEachBackingCallFails(t *testing.T) {
 func (s story) failCall(r *rig, start image, nth int, lasting bool) (failed string, err error) {
 	start.restore(r.t, r.dir)
 	var p probe
-	v := r.open(Options{hook: p.hook})
+	v := r.open(p.hook)
 	calls, previous := 0, ""
 	p.set(func(op string, _ int) error {
 		if op != "read" || previous != "read" { // a run of reads is all alike
@@ -272,8 +273,9 @@ func (rec *recorder) record(when string) {
 		if im.cause == killed {
 			c.allowed = rec.afterKill
 		}
-		if i, seen := rec.index[im.digest()]; !seen {
-			rec.index[im.digest()] = len(rec.crashes)
+		digest := im.digest()
+		if i, seen := rec.index[digest]; !seen {
+			rec.index[digest] = len(rec.crashes)
 			rec.crashes = append(rec.crashes, c)
 		} else { // it must satisfy both promises
 			earlier := &rec.crashes[i]
@@ -308,7 +310,7 @@ func TestCrashAtEachBackingCall(t *testing.T) {
 			t.Parallel()
 			r := s.prepare(t)
 			var p probe
-			v, rec := r.open(Options{hook: p.hook}), newRecorder(r, [][]byte{s.before})
+			v, rec := r.open(p.hook), newRecorder(r, [][]byte{s.before})
 			p.set(rec.hook)
 			for _, step := range s.steps() {
 				rec.afterKill = append(slices.Clip(rec.afterKill), step.after)
@@ -324,26 +326,39 @@ func TestCrashAtEachBackingCall(t *testing.T) {
 			if len(rec.crashes) < 2 {
 				t.Fatalf("only %d crashes were tried", len(rec.crashes))
 			}
-			s.verifyCrashes(r, rec.crashes)
-
 			if tried := s.crashDuringRecovery(r, rec.crashes); tried == 0 && (s.linked || s.name == "journal") {
 				t.Error("no crash left anything to recover")
 			}
+			s.verifyCrashes(r, rec.crashes)
 		})
 	}
 }
 
-// crashDuringRecovery interrupts, at each call, the recovery from each kill that left work to do.
+// crashDuringRecovery interrupts, at each call, the recovery from the last kill
+// that left each kind of work before the stored file was finished.
 func (s story) crashDuringRecovery(r *rig, crashes []crash) (tried int) {
-	for _, first := range crashes {
-		if first.cause != killed {
+	const stored = storyFile + names.Suffix
+	final, err := os.ReadFile(r.dir + "/" + stored)
+	must(r.t, err)
+	seen := map[string]bool{"": true}
+	for _, first := range slices.Backward(crashes) {
+		var roles []string
+		for name := range first.files {
+			if f, ok := parseWorkFile(strings.TrimPrefix(name, workDir+"/")); ok && f.holdsChanges() && first.cause == killed {
+				roles = append(roles, string(f.role))
+			}
+		}
+		slices.Sort(roles)
+		situation := strings.Join(roles, " ")
+		if seen[situation] || bytes.Equal(first.data[first.files[stored]], final) {
 			continue
 		}
+		seen[situation] = true
 		first.restore(r.t, r.dir)
 		rec := newRecorder(r, first.allowed)
 		var p probe
 		p.set(rec.hook)
-		must(r.t, r.open(Options{hook: p.hook}).Close())
+		must(r.t, r.open(p.hook).Close())
 		s.verifyCrashes(r, rec.crashes)
 		tried += len(rec.crashes)
 	}

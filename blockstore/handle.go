@@ -79,8 +79,12 @@ func (h *Handle) Flush(stillOpen func() bool) error {
 	if size == 0 && f.writers == 1 && f.writeErr == nil && more() {
 		return nil
 	}
-	last := size < journalFrom || f.writers == 1 && !h.rewrote && !more()
-	h.rewrote = h.rewrote || last && size >= journalFrom
+	if size < f.v.journalFrom {
+		return f.saveForCaller(saving{whole: true})
+	}
+	// One rewrite at most, in case the hint misses descriptors and many closes follow.
+	last := f.writers == 1 && !h.rewrote && !more()
+	h.rewrote = h.rewrote || last
 	return f.saveForCaller(saving{whole: last})
 }
 

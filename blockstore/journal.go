@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// journalFrom is the size below which rewriting a file is cheap enough.
-	journalFrom = 1 << 20
+	// defaultJournalFrom is the size below which rewriting a file is cheap enough.
+	defaultJournalFrom = 1 << 20
 	// A journal may grow to 1/journalShare of its file, so that the rewrites
 	// which empty it cost a constant multiple of the changes.
 	journalShare = 2
@@ -40,7 +40,7 @@ type journalFile struct {
 // suitsJournal reports whether the unsaved changes should go in the journal.
 func (f *file) suitsJournal() bool {
 	size := f.content.Size()
-	if f.noJournal || size < journalFrom || f.base == nil || f.base != f.stored || !f.base.ours {
+	if f.noJournal || size < f.v.journalFrom || f.base == nil || f.base != f.stored || !f.base.ours {
 		return false
 	}
 	var length int64

@@ -9,6 +9,7 @@ import (
 
 	"go.uber.org/goleak"
 
+	"pgpfs/blockstore/internal/backing"
 	"pgpfs/keys"
 )
 
@@ -30,6 +31,8 @@ func memoryDir(t testing.TB) string {
 	return dir
 }
 
+const testJournalFrom = 16 << 10
+
 // A rig is a user with a key and a vault.
 type rig struct {
 	t    testing.TB
@@ -48,15 +51,11 @@ func newRig(t testing.TB, o keys.CreateOptions) *rig {
 	return r
 }
 
-func (r *rig) tryOpen(o Options) (*Vault, error) {
+func (r *rig) open(hook backing.Hook) *Vault {
+	r.t.Helper()
 	access, err := r.home.Open(r.t.Context(), r.dir, keys.OpenOptions{})
 	must(r.t, err)
-	return Open(access, o)
-}
-
-func (r *rig) open(o Options) *Vault {
-	r.t.Helper()
-	v, err := r.tryOpen(o)
+	v, err := Open(access, Options{tuning: tuning{hook: hook, noTimers: true, journalFrom: testJournalFrom}})
 	must(r.t, err)
 	return v
 }

@@ -225,9 +225,11 @@ func (t *tree) remember(n *node, known *verified) {
 
 // saveAfter schedules the save that happens if nothing else causes one.
 func (f *file) saveAfter(delay time.Duration) {
-	if f.timer == nil {
+	switch {
+	case f.v.noTimers:
+	case f.timer == nil:
 		f.timer = time.AfterFunc(delay, f.saveUnasked)
-	} else {
+	default:
 		f.timer.Reset(delay)
 	}
 }

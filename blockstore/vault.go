@@ -1,6 +1,7 @@
 package blockstore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,12 +32,20 @@ type Options struct {
 	// Log receives refusals, conflicts and warnings. It may be nil.
 	Log *slog.Logger
 
-	hook backing.Hook
+	tuning
+}
+
+// tuning lets a test of faults see every call, cause every save, and use small files.
+type tuning struct {
+	hook        backing.Hook
+	noTimers    bool
+	journalFrom int64
 }
 
 // A Vault is an open vault. It is safe for concurrent use, and several
 // processes may have the same vault open.
 type Vault struct {
+	tuning
 	access    *keys.Access
 	store     *backing.Store
 	log       *slog.Logger
@@ -71,7 +80,8 @@ func Open(access *keys.Access, o Options) (*Vault, error) {
 	if err != nil {
 		return nil, err
 	}
-	v := &Vault{access: access, store: store, log: o.Log, tree: newTree(), sizer: newSizer()}
+	v := &Vault{access: access, store: store, log: o.Log, tuning: o.tuning, tree: newTree(), sizer: newSizer()}
+	v.journalFrom = cmp.Or(v.journalFrom, defaultJournalFrom)
 	if v.log == nil {
 		v.log = slog.New(slog.DiscardHandler)
 	}

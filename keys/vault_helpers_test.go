@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"pgpfs/keys/internal/cert"
+	"pgpfs/keys/internal/gpgtest"
 	"pgpfs/keys/internal/logstore"
 	"pgpfs/openpgp"
 )
@@ -161,6 +162,7 @@ type vaultAgent struct {
 }
 
 func newVaultAgent(t *testing.T) *vaultAgent {
+	gpgtest.Need(t)
 	g := &vaultAgent{t, sure(os.MkdirTemp("", "gpg"))} // t.TempDir is too long for a socket
 	t.Setenv("GNUPGHOME", g.dir)
 	t.Cleanup(func() {

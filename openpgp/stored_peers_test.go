@@ -21,6 +21,11 @@ type storedPeers struct {
 }
 
 func newStoredPeers(t *testing.T, u *storedUser) storedPeers {
+	for _, tool := range []string{"gpg", "sq", "rnp"} {
+		if _, err := exec.LookPath(tool); err != nil && os.Getenv("CI") == "" { // in CI, running it fails
+			t.Skip(err)
+		}
+	}
 	dir, err := os.MkdirTemp("", "peers") // short, for the agent's socket
 	storedMust(t, err)
 	p := storedPeers{dir, u}

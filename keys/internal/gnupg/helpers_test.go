@@ -15,6 +15,7 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
 	"pgpfs/keys/internal/cert"
+	"pgpfs/keys/internal/gpgtest"
 	"pgpfs/openpgp"
 )
 
@@ -56,6 +57,7 @@ func wantError(t *testing.T, got, want error) {
 }
 
 func newHome(t *testing.T) *testHome {
+	gpgtest.Need(t)
 	t.Parallel()
 	h := &testHome{t, must(os.MkdirTemp("", "gpg"))} // t.TempDir is too long for a socket
 	t.Cleanup(func() {
