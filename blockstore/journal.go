@@ -116,6 +116,7 @@ func (f *file) keepBase(work *backing.Dir, base workFile) error {
 		if err := f.reconcile(s); err != nil {
 			return false, err
 		}
+		f.v.tree.locked(func() { f.node.journaled = true })
 		return s.in.Link(s.stored, work, base.name()) == nil, nil
 	}()
 	if linked || err != nil {
@@ -174,6 +175,7 @@ func (f *file) abandonJournal() {
 		j.file.Close()
 		j.work.Close()
 		f.journal = nil
+		f.v.tree.locked(func() { f.node.journaled = false })
 	}
 }
 

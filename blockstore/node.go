@@ -59,10 +59,11 @@ type node struct {
 	saves    uint64        // counts its new versions
 	servedAs backing.Stamp // of the version that was last opened
 
-	pending bool // created, but not yet stored
-	unsaved bool // its size and mtime are ahead of the stored entry's
-	moved   bool // it was given a conflict name since it was last opened
-	bounced bool // its last open was refused, so that it would be looked up again
+	pending   bool // created, but not yet stored
+	unsaved   bool // its size and mtime are ahead of the stored entry's
+	journaled bool // its file has, or is starting, a journal
+	moved     bool // it was given a conflict name since it was last opened
+	bounced   bool // its last open was refused, so that it would be looked up again
 
 	// What is known to have reached the disk.
 	nameSynced, entrySynced bool

@@ -108,7 +108,14 @@ func (h *Handle) load(ctx context.Context, v *Vault, n *node, truncating bool) e
 	t := v.tree
 	var saves uint64
 	t.locked(func() { saves = n.saves })
-	m, err := v.openVersion(n)
+	var m *version
+	var err error
+	if !h.writable {
+		m = v.prefetched(n)
+	}
+	if m == nil {
+		m, err = v.openVersion(n)
+	}
 	if errors.Is(err, syscall.ESTALE) {
 		return err
 	}

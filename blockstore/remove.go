@@ -74,9 +74,9 @@ func checkType(n *node, wantDir bool) error {
 // removed is what remains to be done about a removed name after the namespace
 // is unlocked.
 type removed struct {
-	held   *backing.File
-	node   *node
-	parent *node
+	held      *backing.File
+	journaled *node
+	parent    *node
 }
 
 // hold keeps the stored file at s open while it loses its name.
@@ -97,7 +97,9 @@ func (r *removed) unlink(v *Vault, n *node, s spot) {
 	} else {
 		n.attr.Links--
 	}
-	r.node, r.parent = n, s.dir
+	if n.journaled {
+		r.journaled, r.parent = n, s.dir
+	}
 }
 
 // finish drops the journal of a file that has lost its last name, so that a
@@ -106,18 +108,19 @@ func (r *removed) finish(v *Vault) {
 	if r.held != nil {
 		r.held.Close()
 	}
-	if r.node == nil {
+	if r.journaled == nil {
 		return
 	}
-	f := v.tree.fileOf(r.node)
-	if f == nil || !f.mu.TryLock() { // else its next save or its close does
-		return
-	}
-	if f.journal != nil && f.nameless() && v.syncDir(r.parent) == nil {
-		f.dropJournal()
-	}
-	f.mu.Unlock()
-	f.closeIfUnused()
+	_, _ = v.withFile(r.journaled, func(f *file) error { // else its close does
+		if f.journal == nil || !f.nameless() {
+			return nil
+		}
+		err := v.syncDir(r.parent)
+		if err == nil {
+			f.dropJournal()
+		}
+		return err
+	})
 }
 
 // removeDir has remove dispose of the directory n, if it is empty.

@@ -143,7 +143,11 @@ func (v *Vault) Forget(id NodeID, n uint64) {
 	}
 }
 
-func (v *Vault) release(n *node) { v.Forget(n.id, 1) }
+func (v *Vault) release(n *node) {
+	defer v.tree.lock()()
+	n.refs -= min(1, n.refs)
+	v.tree.pruneLocked(n)
+}
 
 func naturalID(dir *node, name string) NodeID {
 	var buf [64]byte

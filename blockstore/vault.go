@@ -63,6 +63,7 @@ type Vault struct {
 	envelopes  envelopeSupply
 	streams    atomic.Int32
 	sizer      sizer
+	prefetcher prefetcher
 	incidents  incidents
 	recovered  []Problem // what Open mended
 
@@ -168,6 +169,7 @@ func (v *Vault) close() error {
 	v.background.Wait()
 	v.observing.Lock()
 	defer v.observing.Unlock()
+	v.dropPrefetched()
 	v.tree.dropGhosts()
 	if v.work != nil {
 		v.work.close()

@@ -188,12 +188,14 @@ func (m *version) verifyFor(ctx context.Context, n *node, how manner) error {
 	t.mu.Lock()
 	known := n.verified
 	t.mu.Unlock()
-	if known != nil && known.stamp == m.info.Stamp && known.roster == m.roster && known.ours {
+	switch {
+	case m.verified != nil:
+	case known != nil && known.stamp == m.info.Stamp && known.roster == m.roster && known.ours:
 		m.verified = known
-		return nil
-	}
-	if err := m.verify(ctx, n.kind(), how); err != nil {
-		return err
+	default:
+		if err := m.verify(ctx, n.kind(), how); err != nil {
+			return err
+		}
 	}
 	t.locked(func() { n.verified = m.verified })
 	return nil

@@ -1,0 +1,72 @@
+package blockstore
+
+import (
+	"slices"
+	"sort"
+	"syscall"
+)
+
+// A cursor goes through the regular files of the tree, depth first. The zero
+// value is at the end.
+type cursor struct{ stack []cursorLevel }
+
+type cursorLevel struct {
+	dir     *node // with a reference
+	entries []entry
+	next    int
+}
+
+// maxCursorSteps bounds the search for the next file among other entries.
+const maxCursorSteps = 64
+
+func (c *cursor) reset(v *Vault, depth int) {
+	for _, level := range c.stack[depth:] {
+		v.release(level.dir)
+	}
+	c.stack = slices.Delete(c.stack, depth, len(c.stack))
+}
+
+// moveTo puts the cursor just after an entry.
+func (c *cursor) moveTo(v *Vault, l link) {
+	depth := slices.IndexFunc(c.stack, func(level cursorLevel) bool { return level.dir == l.dir })
+	if depth < 0 && l.dir != nil {
+		v.tree.locked(func() { l.dir.refs++ })
+	}
+	if c.reset(v, depth+1); l.dir == nil {
+		return
+	}
+	if depth < 0 {
+		c.enter(v, l.dir)
+	}
+	top := &c.stack[len(c.stack)-1]
+	top.next = sort.Search(len(top.entries), func(i int) bool { return top.entries[i].name > l.name })
+}
+
+func (c *cursor) enter(v *Vault, dir *node) {
+	entries, _, _ := v.list(dir) // if that fails there is nothing to fetch
+	c.stack = append(c.stack, cursorLevel{dir: dir, entries: entries})
+}
+
+// next returns a file with a reference, or nil.
+func (c *cursor) next(v *Vault) *node {
+	for step := 0; step < maxCursorSteps && len(c.stack) > 0; step++ {
+		top := &c.stack[len(c.stack)-1]
+		if top.next == len(top.entries) {
+			var finished link
+			v.tree.locked(func() { finished = top.dir.someLink() })
+			c.moveTo(v, finished)
+			continue
+		}
+		top.next++
+		switch n, err := v.lookup(top.dir, top.entries[top.next-1].name); {
+		case err != nil:
+		case n.format == syscall.S_IFREG:
+			return n
+		case n.isDir():
+			c.enter(v, n)
+		default:
+			v.release(n)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,202 @@
+package blockstore
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"pgpfs/openpgp"
+)
+
+const (
+	maxPrefetched    = 32
+	maxPrefetchSize  = 1 << 20
+	maxPrefetchPause = 256 // opens to sit out after guessing wrong
+	// prefetchLife is how long files are kept for a program that has stopped opening them.
+	prefetchLife = 250 * time.Millisecond
+)
+
+// prefetcher authenticates small files on another core before they are opened.
+// That public-key work is most of what reading one costs. It follows programs
+// such as tar, grep -r and find, which go through a tree in the order listed.
+type prefetcher struct {
+	mu       sync.Mutex
+	queue    []*prefetch // in the order in which they should be opened
+	window   int         // how long the queue should be
+	from     *link       // where the cursor must restart
+	working  bool        // a goroutine is filling the queue
+	lastOpen time.Time
+	hit      bool // since the last restart
+	pause    int  // opens left to sit out
+	penalty  int  // the next pause
+	expiry   *time.Timer
+
+	cursorMu sync.Mutex // taken before mu
+	cursor   cursor
+}
+
+type prefetch struct {
+	node    *node // with a reference
+	done    chan struct{}
+	version *version // verified, or nil; set before done is closed
+}
+
+// prefetched returns the verified, current version of n if that is at hand,
+// and learns from the request either way.
+func (v *Vault) prefetched(n *node) *version {
+	if !v.store.Local() { // a wrong guess might be a download
+		return nil
+	}
+	found, passed := v.claimPrefetch(n)
+	v.discard(passed)
+	if found == nil {
+		return nil
+	}
+	select {
+	case <-found.done:
+	default: // the other core is behind
+		v.prefetchNext()
+		<-found.done
+	}
+	v.release(n)
+	if m := found.version; m != nil && v.isCurrent(n, m) {
+		return m
+	}
+	found.version.close()
+	return nil
+}
+
+func (v *Vault) isCurrent(n *node, m *version) bool {
+	v.namespace.RLock()
+	defer v.namespace.RUnlock()
+	s, err := v.locate(n)
+	if err != nil {
+		return false
+	}
+	s.in.Close()
+	return s.info.Stamp == m.info.Stamp && v.freshView().roster == m.roster
+}
+
+// claimPrefetch takes n out of the queue, with the entries that the program has passed over.
+func (v *Vault) claimPrefetch(n *node) (found *prefetch, passed []*prefetch) {
+	p, now := &v.prefetcher, time.Now()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	inSeries := now.Sub(p.lastOpen) < prefetchLife
+	p.lastOpen = now
+	i := slices.IndexFunc(p.queue, func(f *prefetch) bool { return f.node == n })
+	switch {
+	case i >= 0:
+		found, passed = p.queue[i], slices.Clone(p.queue[:i])
+		p.queue = slices.Delete(p.queue, 0, i+1)
+		p.hit, p.penalty, p.window = true, 0, min(2*p.window, maxPrefetched)
+	case p.pause > 0 || !inSeries:
+		p.pause = max(0, p.pause-1)
+		return nil, nil
+	default:
+		if !p.hit {
+			p.pause, p.penalty = p.penalty, min(2*p.penalty+1, maxPrefetchPause)
+		}
+		passed, p.queue, p.window, p.hit = p.queue, nil, 2, false
+		v.tree.locked(func() { p.from = new(n.someLink()) })
+	}
+	if !p.working && len(p.queue) <= p.window/2 {
+		p.working = true
+		v.background.Go(v.fillPrefetchQueue)
+	}
+	return found, passed
+}
+
+func (v *Vault) fillPrefetchQueue() {
+	p := &v.prefetcher
+	for more := true; more; {
+		more = v.ctx.Err() == nil && v.prefetchNext()
+		p.mu.Lock()
+		more = more && len(p.queue) < p.window || p.from != nil && v.ctx.Err() == nil
+		if p.working = more; !more && p.expiry == nil {
+			p.expiry = time.AfterFunc(prefetchLife, v.dropPrefetched)
+		} else if !more {
+			p.expiry.Reset(prefetchLife)
+		}
+		p.mu.Unlock()
+	}
+}
+
+// prefetchNext adds one file to the queue, and reports whether there was one.
+func (v *Vault) prefetchNext() bool {
+	p := &v.prefetcher
+	f := &prefetch{done: make(chan struct{})}
+	p.cursorMu.Lock()
+	p.mu.Lock()
+	from, full := p.from, len(p.queue) >= maxPrefetched
+	p.from = nil
+	p.mu.Unlock()
+	if from != nil {
+		p.cursor.moveTo(v, *from)
+	}
+	if !full {
+		f.node = p.cursor.next(v)
+	}
+	if f.node != nil {
+		p.mu.Lock()
+		p.queue = append(p.queue, f)
+		p.mu.Unlock()
+	}
+	p.cursorMu.Unlock()
+	if f.node == nil {
+		return false
+	}
+	f.version = v.verifyAhead(f.node)
+	close(f.done)
+	return true
+}
+
+// verifyAhead leaves whatever is costly or wrong to the open itself.
+func (v *Vault) verifyAhead(n *node) *version {
+	var wanted bool
+	v.tree.locked(func() {
+		wanted = n.file == nil && !n.attr.Provisional && n.attr.Size <= maxPrefetchSize && (n.verified == nil || n.verified.stamp != n.stamp)
+	})
+	if !wanted {
+		return nil
+	}
+	m, err := v.openVersion(n)
+	if err != nil {
+		return nil
+	}
+	options := v.readOptions(m.roster, quietly)
+	options.Keyring = softwareOnly{options.Keyring}
+	if !m.header.Stored || m.info.Size > 2*maxPrefetchSize || m.verifyWith(v.ctx, openpgp.File, options) != nil {
+		m.close()
+		return nil
+	}
+	return m
+}
+
+// softwareOnly never asks gpg-agent, which might have a card blink for a file that nobody wants.
+type softwareOnly struct{ openpgp.Keyring }
+
+func (softwareOnly) Unwrap(context.Context, []openpgp.WrappedKey) (openpgp.SessionKey, error) {
+	return openpgp.SessionKey{}, openpgp.ErrNoKey
+}
+
+func (v *Vault) discard(unwanted []*prefetch) {
+	for _, f := range unwanted {
+		<-f.done
+		f.version.close()
+		v.release(f.node)
+	}
+}
+
+func (v *Vault) dropPrefetched() {
+	p := &v.prefetcher
+	p.cursorMu.Lock()
+	defer p.cursorMu.Unlock()
+	p.cursor.reset(v, 0)
+	p.mu.Lock()
+	unwanted := p.queue
+	p.queue = nil
+	p.mu.Unlock()
+	v.discard(unwanted)
+}
