@@ -119,7 +119,7 @@ type job struct {
 
 func (v *Vault) newJob(ctx context.Context, progress Progress) *job {
 	j := &job{v: v, ctx: ctx, progress: progress, written: map[head]struct{}{}}
-	j.workers.SetLimit(min(4*runtime.GOMAXPROCS(0), 16)) // they often wait for the disk
+	j.workers.SetLimit(min(4*runtime.NumCPU(), 16)) // they often wait for the disk
 	return j
 }
 

@@ -74,6 +74,7 @@ func (a *app) serve(ctx context.Context, o mountOptions, pass keys.Passphrase, r
 	if err := s.mount(access); err != nil {
 		return err
 	}
+	tuneScheduler()
 	go func() {
 		defer close(s.done)
 		if err := s.server.Wait(); err != nil {
@@ -231,4 +232,13 @@ func tuneCollector() (ballast []byte) {
 	}
 	debug.SetGCPercent(50)
 	return make([]byte, 24<<20)
+}
+
+// tuneScheduler lets the kernel, not Go, share out the cores. Otherwise threads
+// that wait for a request, or that hash, keep an arriving one waiting for a turn.
+// It follows the mount, which starts a reader of requests for each turn there is.
+func tuneScheduler() {
+	if os.Getenv("GOMAXPROCS") == "" {
+		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 6)
+	}
 }

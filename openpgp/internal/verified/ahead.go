@@ -102,7 +102,7 @@ func (r *Reader) readAhead(s *stream) {
 		depth += sha256x16.Lanes
 	}
 	for s.queued = max(s.queued, current+1); s.queued <= current+depth && s.queued < len(r.segments); s.queued++ {
-		r.enqueue(task{index: s.queued, keep: keep, sweep: sweep}, runtime.GOMAXPROCS(0))
+		r.enqueue(task{index: s.queued, keep: keep, sweep: sweep}, runtime.NumCPU())
 	}
 }
 
@@ -117,7 +117,7 @@ func (r *Reader) enqueue(t task, limit int) {
 	if r.closed.Load() || !r.wanted(t) || len(r.queue) >= maxQueued {
 		return
 	}
-	if r.workers < min(limit, maxWorkers) && cache.workers < 2*runtime.GOMAXPROCS(0) {
+	if r.workers < min(limit, maxWorkers) && cache.workers < 2*runtime.NumCPU() {
 		r.workers++
 		cache.workers++
 		r.busy.Go(r.work)

@@ -40,7 +40,7 @@ func (r *Reader) sweeping() bool { return r.pattern.misses >= minMisses }
 func (r *Reader) missed() {
 	p := &r.pattern
 	p.misses++
-	spare := runtime.GOMAXPROCS(0) - 1
+	spare := runtime.NumCPU() - 1
 	for ; spare > 0 && r.sweeping() && len(r.queue) < sweepPerMiss && p.swept < len(r.segments); p.swept++ {
 		if t := (task{index: p.swept, sweep: true}); r.wanted(t) {
 			r.enqueue(t, spare)
