@@ -26,7 +26,7 @@ func (v *Vault) place(parent *node, dir *backing.Dir, name string, isDir bool, c
 		if err := create(s.Name); err != nil {
 			return "", err
 		}
-		v.indexOf(parent).add(name, s.Name, form)
+		v.indexOf(parent).add(entry{name: name, stored: s.Name, isDir: isDir, form: form})
 		return s.Name, nil
 	}
 	canonical := codec.Encode(name, isDir)

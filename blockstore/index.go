@@ -35,6 +35,7 @@ type index struct {
 	codec   *names.Codec
 	expires time.Time
 	aliases map[string]string // name to stored name
+	subdirs map[string]bool   // the names of directories
 	exact   map[string]bool   // every stored name, on a store that ignores case
 }
 
@@ -102,37 +103,52 @@ func (x *index) renew(entries []entry, codec *names.Codec, foldsCase bool, took 
 	defer x.mu.Unlock()
 	earlier := x.aliases
 	x.codec, x.expires = codec, time.Now().Add(max(indexLife, indexThrift*took))
-	x.aliases, x.exact = nil, nil
+	x.aliases, x.subdirs, x.exact = nil, nil, nil
 	if foldsCase {
 		x.exact = make(map[string]bool, len(entries))
 	}
 	for _, e := range entries {
-		x.addLocked(e.name, e.stored, e.form)
+		x.addLocked(e)
 		// Keep a conflict name working when its rival goes, as in rm -r.
 		if len(earlier) > 0 {
 			if shadowed := names.Shadowed(e.name, e.stored); earlier[shadowed] == e.stored {
-				x.addLocked(shadowed, e.stored, names.Alternate)
+				x.addLocked(entry{name: shadowed, stored: e.stored, form: names.Alternate})
 			}
 		}
 	}
 }
 
-func (x *index) add(name, stored string, form names.Form) {
+func (x *index) add(e entry) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	x.addLocked(name, stored, form)
+	x.addLocked(e)
 }
 
-func (x *index) addLocked(name, stored string, form names.Form) {
+func (x *index) addLocked(e entry) {
 	if x.exact != nil {
-		x.exact[stored] = true
+		x.exact[e.stored] = true
 	}
-	if form != names.Canonical {
-		if x.aliases == nil {
-			x.aliases = map[string]string{}
-		}
-		x.aliases[name] = stored
+	if e.isDir {
+		setEntry(&x.subdirs, e.name, true)
 	}
+	if e.form != names.Canonical {
+		setEntry(&x.aliases, e.name, e.stored)
+	}
+}
+
+// setEntry makes the map only when needed, since there is an index for each directory.
+func setEntry[V any](m *map[string]V, key string, value V) {
+	if *m == nil {
+		*m = map[string]V{}
+	}
+	(*m)[key] = value
+}
+
+// mayBeDir is false if a recent listing had no directory of that name.
+func (x *index) mayBeDir(name string) bool {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.subdirs[name] || time.Now().After(x.expires)
 }
 
 func (x *index) remove(name, stored string) {

@@ -57,7 +57,9 @@ func (v *Vault) find(n *node, dir *backing.Dir, name string) (spot, error) {
 }
 
 func (v *Vault) findCanonical(n *node, dir *backing.Dir, name string, codec *names.Codec) (spot, error) {
-	for _, isDir := range []bool{true, false} {
+	// A directory has the better claim to a name, but most names are files.
+	dirFirst := v.indexOf(n).mayBeDir(name)
+	for _, isDir := range []bool{dirFirst, !dirFirst} {
 		stored := codec.Encode(name, isDir).Name
 		s, err := statSpot(link{n, name, stored}, dir)
 		if backing.Missing(err) || backing.BadName(err) || err == nil && s.info.IsDir() != isDir {
