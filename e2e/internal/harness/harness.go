@@ -146,7 +146,7 @@ var debianPackage = map[string]string{
 	"setfattr":         "attr",
 }
 
-// Need fails the test, naming the package to install, if a tool is missing.
+// Need ends the test, naming the package to install, if a tool is missing.
 // Commands check their own program; Need is for those that a script calls.
 func Need(t testing.TB, tools ...string) {
 	t.Helper()
@@ -169,17 +169,28 @@ func lookPath(t testing.TB, tool string) string {
 	if !ok {
 		pkg = tool
 	}
-	t.Fatalf("%s is missing; install it (Debian: apt-get install %s)", tool, pkg)
+	lacking(t, "%s is missing; install it (Debian: apt-get install %s)", tool, pkg)
 	return ""
 }
 
-// NeedFUSE fails the test if this machine cannot mount.
+// NeedFUSE ends the test if this machine cannot mount.
 func NeedFUSE(t testing.TB) {
 	t.Helper()
 	Need(t, "fusermount3")
-	if _, err := os.Stat("/dev/fuse"); err != nil {
-		t.Fatalf("%v; run `modprobe fuse`, or give the container --device /dev/fuse", err)
+	if info, err := os.Stat("/dev/fuse"); err != nil {
+		lacking(t, "%v; run `modprobe fuse`, or give the container --device /dev/fuse", err)
+	} else if info.Mode().Perm()&0o006 != 0o006 {
+		lacking(t, "normal users cannot open /dev/fuse; run `chmod 666 /dev/fuse`")
 	}
+}
+
+// lacking ends a test that this machine is not set up for. In CI that is a failure.
+func lacking(t testing.TB, format string, args ...any) {
+	t.Helper()
+	if os.Getenv("CI") != "" {
+		t.Fatalf(format, args...)
+	}
+	t.Skipf(format, args...)
 }
 
 // NeedRoot skips a test that only root can run, and says why.
