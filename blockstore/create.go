@@ -66,7 +66,10 @@ func (v *Vault) writeSidecar(dir *backing.Dir, s names.Stored) error {
 	if err := errors.Join(temp.SetMeta(companionMeta()), temp.Sync()); err != nil {
 		return err
 	}
-	return temp.Install(dir, s.Sidecar, backing.Replace)
+	if err := temp.Install(dir, s.Sidecar, backing.Replace); err != nil {
+		return err
+	}
+	return dir.Sync()
 }
 
 func processOwner() Owner { return Owner{uint32(os.Geteuid()), uint32(os.Getegid())} }

@@ -161,6 +161,10 @@ func (e *exporter) file(n *node, at string, progress *meter) error {
 	}
 	e.countChange()
 	meta, err := e.metaOf(n)
+	if perm := withoutSetID(meta.Mode); perm != nil {
+		meta.Mode = n.format | *perm
+		e.addNote(Problem{Path: at, Kind: kindUnsigned, Detail: "exported without setuid and setgid, since the storage host could have set them"})
+	}
 	return errors.Join(err, e.out.SetMeta(at, meta))
 }
 

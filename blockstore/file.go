@@ -174,6 +174,7 @@ func (f *file) writeAt(p []byte, off int64) (int, error) {
 		off = f.content.Size()
 	}
 	if err := f.checkHole(off); err != nil {
+		f.writeErr = err
 		return 0, err
 	}
 	var n int

@@ -31,12 +31,13 @@ type entry struct {
 // An index finds the entries of a directory that are not stored under their
 // canonical names: conflict copies, .asc files, names under an older key.
 type index struct {
-	mu      sync.Mutex
-	codec   *names.Codec
-	expires time.Time
-	aliases map[string]string // name to stored name
-	subdirs map[string]bool   // the names of directories
-	exact   map[string]bool   // every stored name, on a store that ignores case
+	mu       sync.Mutex
+	codec    *names.Codec
+	expires  time.Time
+	aliases  map[string]string // name to stored name
+	subdirs  map[string]bool   // the names of directories
+	sidecars map[string]int    // how many aliases depend on each
+	exact    map[string]bool   // every stored name, on a store that ignores case
 }
 
 func (v *Vault) indexOf(dir *node) *index {
@@ -103,7 +104,7 @@ func (x *index) renew(entries []entry, codec *names.Codec, foldsCase bool, took 
 	defer x.mu.Unlock()
 	earlier := x.aliases
 	x.codec, x.expires = codec, time.Now().Add(max(indexLife, indexThrift*took))
-	x.aliases, x.subdirs, x.exact = nil, nil, nil
+	x.aliases, x.subdirs, x.sidecars, x.exact = nil, nil, nil, nil
 	if foldsCase {
 		x.exact = make(map[string]bool, len(entries))
 	}
@@ -133,6 +134,9 @@ func (x *index) addLocked(e entry) {
 	}
 	if e.form != names.Canonical {
 		setEntry(&x.aliases, e.name, e.stored)
+		if sidecar := names.SidecarOf(e.stored); sidecar != "" {
+			setEntry(&x.sidecars, sidecar, x.sidecars[sidecar]+1)
+		}
 	}
 }
 
@@ -157,6 +161,9 @@ func (x *index) remove(name, stored string) {
 	delete(x.exact, stored)
 	if x.aliases[name] == stored {
 		delete(x.aliases, name)
+		if sidecar := names.SidecarOf(stored); x.sidecars[sidecar] > 0 {
+			x.sidecars[sidecar]--
+		}
 	}
 }
 
@@ -171,4 +178,10 @@ func (x *index) hasExactly(stored string) bool {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	return x.exact[stored]
+}
+
+func (x *index) aliasNeeds(sidecar string) bool {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.sidecars[sidecar] > 0
 }

@@ -24,12 +24,9 @@ type replacement struct {
 // failure the vault still has a whole version.
 func (v *Vault) install(r replacement) error {
 	n, t := r.node, v.tree
+	v.findOtherName(n)
 	var meta backing.Meta
-	var lostNames bool
-	t.locked(func() { meta, lostNames = n.meta(), len(n.links) == 0 && n.inode != 0 })
-	if lostNames {
-		v.findOtherName(n)
-	}
+	t.locked(func() { meta = n.meta() })
 	if err := r.next.file.SetMeta(meta); err != nil {
 		return err
 	}
@@ -140,6 +137,7 @@ func (v *Vault) installed(r replacement, stored *backing.File) {
 	seen := next.sighting()
 	defer v.tree.lock()()
 	n.saves++
+	n.changes++
 	n.unsaved, n.verified, n.servedAs = false, next.verified, next.stamp
 	if err == nil {
 		v.tree.updateLocked(n, seen)

@@ -269,9 +269,13 @@ func (v *Vault) eachFile(ctx context.Context, n *node, visit func(n *node, path 
 	v.newJob(ctx, nil).walk(n, "", visitor{inline: visit})
 }
 
-// findOtherName looks for the remaining names of a file whose known ones were
+// findOtherName looks for the remaining names of a file, if its known ones were
 // removed while it was open. Looking one up attaches it to the node.
 func (v *Vault) findOtherName(lost *node) {
+	var needed bool
+	if v.tree.locked(func() { needed = len(lost.links) == 0 && lost.inode != 0 }); !needed {
+		return
+	}
 	ctx, found := context.WithCancel(v.ctx)
 	defer found()
 	v.eachFile(ctx, v.tree.root, func(n *node, _ string) {

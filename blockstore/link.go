@@ -99,6 +99,7 @@ func (v *Vault) link(n, parent *node, name string) error {
 	v.tree.attachLocked(n, link{parent, name, stored})
 	v.tree.shareLocked(n, s.info.Inode)
 	n.attr.Links++
+	n.changes++
 	n.attr.Ctime, n.nameSynced = time.Now(), false
 	return nil
 }

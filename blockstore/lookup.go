@@ -180,10 +180,13 @@ func (v *Vault) bind(s spot) *node {
 }
 
 func (t *tree) candidateLocked(s spot) *node {
+	n := s.dir.children[s.name]
+	if n != nil && n.stamp.Inode == s.info.Inode {
+		return n
+	}
 	if shared := t.byInode[s.info.Inode]; shared != nil && s.info.IsFile() && (s.info.Links > 1 || len(shared.links) == 0) {
 		return shared
 	}
-	n := s.dir.children[s.name]
 	if n != nil && n.inode != 0 && n.inode != s.info.Inode { // its other names still lead to it
 		return nil
 	}

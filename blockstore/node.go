@@ -65,9 +65,13 @@ type node struct {
 	moved     bool // it was given a conflict name since it was last opened
 	bounced   bool // its last open was refused, so that it would be looked up again
 
-	// What is known to have reached the disk.
+	// What is known to have reached the disk, and a count of what has undone that.
+	changes                 uint64
 	nameSynced, entrySynced bool
 }
+
+// unknownVersion is servedAs when a cache may hold anything.
+var unknownVersion = backing.Stamp{Size: -1}
 
 // A link is one name of a node. stored is empty while the node is pending.
 type link struct {

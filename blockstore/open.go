@@ -61,7 +61,7 @@ func (v *Vault) OpenFile(ctx context.Context, id NodeID, flags int) (*Handle, er
 func (t *tree) bounce(n *node, wanted bool) bool {
 	defer t.lock()()
 	if n.bounced = wanted && !n.bounced; n.bounced {
-		n.servedAs = backing.Stamp{Size: -1}
+		n.servedAs = unknownVersion
 	}
 	return n.bounced
 }
@@ -198,7 +198,7 @@ func (f *file) isCurrent() bool {
 	var stored bool
 	v.tree.locked(func() { stamp, stored = n.stamp, len(n.links) > 0 && !n.pending })
 	if !stored {
-		return f.state != closed && !v.tree.isDisplaced(n)
+		return !v.tree.isDisplaced(n)
 	}
 	s, err := v.locate(n)
 	if err != nil {

@@ -120,6 +120,10 @@ func (v *Vault) recoverIntent(ctx context.Context, work *backing.Dir, f workFile
 	if err := intent.verify(ctx, intent.header.Kind, fully); err != nil {
 		return "", err
 	}
+	// Anybody can put a message here, and it may be about to be encrypted to all members.
+	if !intent.roster.Plain && (!intent.ours || int(intent.label.Kind) >= len(formats)) {
+		return "", errForeign
+	}
 	if err := intent.check(ctx); err != nil {
 		return "", err
 	}
@@ -147,6 +151,9 @@ func (v *Vault) recoverIntent(ctx context.Context, work *backing.Dir, f workFile
 		}
 	})
 	if at == "" && errors.Join(errs...) == nil && ctx.Err() == nil { // the file was removed or replaced
+		if !intent.ours {
+			return "", errors.New("its file is gone")
+		}
 		at, err = v.restoreAs("recovered-"+hex.EncodeToString(intent.label.Version[:4]), intent, func(*file) error { return nil })
 	}
 	if err = errors.Join(append(errs, err, ctx.Err())...); err != nil {

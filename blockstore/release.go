@@ -9,7 +9,7 @@ func (f *file) revert() {
 	n, t := f.node, f.v.tree
 	defer t.lock()()
 	n.unsaved, n.attr.Size = false, f.content.Size()
-	n.stamp, n.servedAs = backing.Stamp{}, backing.Stamp{Size: -1}
+	n.stamp, n.servedAs = backing.Stamp{}, unknownVersion
 	if n.pending {
 		t.displaceEverywhereLocked(n)
 	}

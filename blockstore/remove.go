@@ -183,9 +183,20 @@ func (v *Vault) forgetStoredName(s spot) {
 	if sidecar == "" {
 		return
 	}
-	// Conflict copies share it. One left behind goes with its directory.
-	entries, err := s.in.Entries()
-	if err == nil && !slices.ContainsFunc(entries, func(e backing.Entry) bool { return names.SidecarOf(e.Name) == sidecar }) {
+	// It also serves a file or directory of the same name, and conflict copies.
+	// One that is left behind goes with its directory.
+	for _, stored := range names.UsersOf(sidecar) {
+		if _, err := s.in.Stat(stored); !backing.Missing(err) {
+			return
+		}
+	}
+	x, codec := v.indexOf(s.dir), v.lastView().codec
+	if _, recent := x.alias(s.name, codec); !recent {
+		if _, _, err := v.scan(s.dir, s.in, codec); err != nil {
+			return
+		}
+	}
+	if !x.aliasNeeds(sidecar) {
 		_ = s.in.Remove(sidecar)
 	}
 }

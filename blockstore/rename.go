@@ -213,7 +213,7 @@ func (t *tree) moveLocked(from end, to link) {
 func (t *tree) arriveLocked(n *node, at link) {
 	t.attachLocked(n, at)
 	n.attr.Ctime, n.nameSynced = time.Now(), false
-	n.saves++
+	n.changes++
 }
 
 // restore gives the entry at s the stored name that a new one would get. It

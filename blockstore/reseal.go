@@ -165,7 +165,7 @@ func (m metered) WriteTo(w io.Writer) (int64, error) { return m.src.WriteTo(m.me
 // replaceVersion puts next in the place of old, which has the same content.
 func (v *Vault) replaceVersion(n *node, old, next *version, anyAudience bool) error {
 	if n.isDir() {
-		return v.installDirAttrs(n, old, next)
+		return v.installDirAttrs(n, old, next, anyAudience)
 	}
 	return v.install(replacement{
 		node: n, next: next, sync: true, alwaysAsk: true, anyAudience: anyAudience,

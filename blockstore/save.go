@@ -94,7 +94,8 @@ func (f *file) commit(durable bool) error {
 		if f.baseIsAll = false; next != f.base {
 			next.close()
 		}
-		if errors.Is(err, errNameless) {
+		if errors.Is(err, errNameless) { // its other names are outside the vault
+			f.v.tree.locked(func() { f.v.tree.shareLocked(f.node, 0) })
 			return nil
 		}
 		if errors.Is(err, errOutdated) {
@@ -164,19 +165,23 @@ func (f *file) install(next *version, durable bool) error {
 	}
 	err := v.install(r)
 	for attempt := 0; errors.Is(err, errChanged) && attempt < 3; attempt++ {
-		v.findNewName(n)
-		err = v.install(r)
+		if err = v.findNewName(n); err == nil {
+			err = v.install(r)
+		}
 	}
 	return err
 }
 
 // findNewName makes a displaced node pending again: under its old name if that
 // is free, and otherwise under a conflict name.
-func (v *Vault) findNewName(n *node) {
+func (v *Vault) findNewName(n *node) error {
 	wanted := v.tree.path(n)
 	v.tree.locked(func() { v.tree.displaceEverywhereLocked(n) })
 	dir, name := path.Split(wanted)
 	parent, err := v.makeDirs(dir)
+	if err != nil && v.lastView().roster.Plain { // the top may have other recipients
+		return err
+	}
 	if err != nil {
 		parent = v.tree.root
 	}
@@ -197,6 +202,7 @@ func (v *Vault) findNewName(n *node) {
 	if conflict {
 		v.reportConflict(wanted, v.tree.path(n))
 	}
+	return nil
 }
 
 // remember keeps the content of a small file that was just rewritten, since it

@@ -105,6 +105,9 @@ func (v *Vault) edit(ctx context.Context, n *node, discardsContent bool, change 
 	if err == nil {
 		err = h.Flush(nil)
 	}
+	if !h.Warm() { // nobody has been told to drop their cache
+		v.tree.locked(func() { n.servedAs = unknownVersion })
+	}
 	_ = h.Close() // Flush has reported
 	return err
 }
@@ -134,6 +137,7 @@ func (v *Vault) setStoredMeta(n *node, c Change, f *file) error {
 	if pending := v.tree.setMetaIfPending(n, c); pending {
 		return nil
 	}
+	v.findOtherName(n)
 	defer v.lockNamespace()()
 	s, err := v.locate(n)
 	if backing.Missing(err) {
@@ -158,6 +162,7 @@ func (v *Vault) setStoredMeta(n *node, c Change, f *file) error {
 	defer v.tree.lock()()
 	n.updateMeta(s.info)
 	n.entrySynced = false
+	n.changes++
 	if n.stamp == before { // we know why it changed, so what is cached stays valid
 		n.restamp(s.info.Stamp)
 	}

@@ -37,29 +37,26 @@ func (v *Vault) syncDir(n *node) error {
 // syncNode makes the stored entry of n durable, with the names that lead to it.
 func (v *Vault) syncNode(n *node) error {
 	for n != nil && v.readOnly == "" {
-		var due, content bool
-		var saves uint64
-		v.tree.locked(func() { due, content, saves = !n.nameSynced || !n.entrySynced, !n.entrySynced, n.saves })
-		if !due {
-			return nil
-		}
-		parent, err := v.syncEntry(n, content)
-		if err != nil {
-			return err
+		var name, entry bool
+		var changes uint64
+		v.tree.locked(func() { name, entry, changes = n.nameSynced, n.entrySynced, n.changes })
+		if !name || !entry {
+			if err := v.syncEntry(n, !entry); err != nil {
+				return err
+			}
 		}
 		v.tree.locked(func() {
-			if n.saves == saves {
+			if n.changes == changes {
 				n.nameSynced, n.entrySynced = true, true
 			}
+			n = n.someLink().dir
 		})
-		n = parent
 	}
 	return nil
 }
 
-// syncEntry syncs the directory that holds n, and if asked n itself. It
-// returns that directory's node.
-func (v *Vault) syncEntry(n *node, content bool) (*node, error) {
+// syncEntry syncs the directory that holds n, and if asked n itself.
+func (v *Vault) syncEntry(n *node, content bool) error {
 	v.namespace.RLock()
 	s, err := v.locate(n)
 	if err != nil {
@@ -67,7 +64,7 @@ func (v *Vault) syncEntry(n *node, content bool) (*node, error) {
 		if backing.Missing(err) {
 			err = nil
 		}
-		return nil, err
+		return err
 	}
 	defer s.in.Close()
 	var file *backing.File
@@ -80,7 +77,7 @@ func (v *Vault) syncEntry(n *node, content bool) (*node, error) {
 		err = file.Sync()
 	}
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return s.dir, s.in.Sync()
+	return s.in.Sync()
 }

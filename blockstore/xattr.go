@@ -143,18 +143,21 @@ func (v *Vault) editDirAttrs(ctx context.Context, n *node, edit func(map[string]
 		return storageError(err)
 	}
 	defer next.close()
-	if err = v.installDirAttrs(n, old, next); errors.Is(err, errChanged) {
+	if err = v.installDirAttrs(n, old, next, false); errors.Is(err, errChanged) || errors.Is(err, errOutdated) {
 		return v.editDirAttrs(ctx, n, edit)
 	}
 	return storageError(err)
 }
 
 // installDirAttrs puts next in the place of old, which may be nil.
-func (v *Vault) installDirAttrs(n *node, old, next *version) error {
+func (v *Vault) installDirAttrs(n *node, old, next *version, anyAudience bool) error {
 	if err := errors.Join(next.file.SetMeta(companionMeta()), next.file.Sync()); err != nil {
 		return err
 	}
 	defer v.lockNamespace()()
+	if !anyAudience && !v.isAudienceOf(n, next.draft.audience) {
+		return errOutdated
+	}
 	dir, err := v.openDir(n)
 	if err != nil {
 		return err

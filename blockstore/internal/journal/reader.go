@@ -34,7 +34,7 @@ func NewReader(src io.ReaderAt, size int64, next [16]byte, open func(message []b
 	for off, sequence := int64(0), uint64(0); off < size; sequence++ {
 		rec, end, err := r.read(off, sequence, size)
 		if errors.Is(err, ErrBadRecord) {
-			r.Damaged, err = holdsMessage(src, off+markersRoom, size)
+			r.Damaged, err = holdsMessage(src, off+markersRoom, min(size, off+4*maxFrame))
 			return r, err
 		}
 		if err != nil {

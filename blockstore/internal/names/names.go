@@ -178,6 +178,12 @@ func SidecarOf(stored string) string {
 	return sidecarPrefix + sum[:digestChars]
 }
 
+// UsersOf returns the canonical stored names that depend on a sidecar.
+func UsersOf(sidecar string) [2]string {
+	stem := longPrefix + strings.TrimPrefix(sidecar, sidecarPrefix)
+	return [2]string{stem, stem + Suffix}
+}
+
 // IsCompanion reports whether a stored name is a sidecar or a directory's
 // attributes: files of ours that mean nothing once the directory is empty.
 func IsCompanion(stored string) bool {
