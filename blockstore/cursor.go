@@ -58,7 +58,7 @@ func (c *cursor) next(v *Vault) *node {
 			continue
 		}
 		top.next++
-		switch n, err := v.lookup(top.dir, top.entries[top.next-1].name); {
+		switch n, err := v.knownOrLookup(top.dir, top.entries[top.next-1].name); {
 		case err != nil:
 		case n.format == syscall.S_IFREG:
 			return n
@@ -69,4 +69,17 @@ func (c *cursor) next(v *Vault) *node {
 		}
 	}
 	return nil
+}
+
+// knownOrLookup is lookup for a caller who can do with an entry that is out of date.
+func (v *Vault) knownOrLookup(dir *node, name string) (n *node, err error) {
+	v.tree.locked(func() {
+		if n = dir.children[name]; n != nil {
+			n.refs++
+		}
+	})
+	if n != nil {
+		return n, nil
+	}
+	return v.lookup(dir, name)
 }

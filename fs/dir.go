@@ -37,7 +37,7 @@ func (r *rawFS) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEnt
 		if entry == nil || attr == nil || attr.Provisional { // a lookup will do better
 			return entry != nil, false
 		}
-		replyEntry(entry, *attr, nil)
+		r.replyEntry(entry, *attr, nil)
 		return true, true
 	})
 }

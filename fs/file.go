@@ -75,7 +75,7 @@ func (r *rawFS) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *f
 	if err == nil {
 		r.replyOpen(&out.OpenOut, h, uint64(attr.ID), &in.InHeader, in.Flags|syscall.O_CREAT)
 	}
-	return replyEntry(&out.EntryOut, attr, err)
+	return r.replyEntry(&out.EntryOut, attr, err)
 }
 
 func (r *rawFS) Tmpfile(interrupt <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {

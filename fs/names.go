@@ -19,7 +19,7 @@ func (r *rawFS) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *f
 		out.SetEntryTimeout(absenceLife)
 		return fuse.OK
 	}
-	return replyEntry(out, attr, err)
+	return r.replyEntry(out, attr, err)
 }
 
 func (r *rawFS) Forget(id, lookups uint64) {
@@ -35,7 +35,7 @@ func (r *rawFS) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fus
 	}
 	defer r.gate.leave()
 	attr, err := r.vault.Mkdir(nodeOf(&in.InHeader), name, in.Mode, callerOf(&in.InHeader))
-	return replyEntry(out, attr, err)
+	return r.replyEntry(out, attr, err)
 }
 
 func (r *rawFS) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
@@ -44,7 +44,7 @@ func (r *rawFS) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fus
 	}
 	defer r.gate.leave()
 	attr, err := r.vault.Mknod(nodeOf(&in.InHeader), name, in.Mode, uint64(in.Rdev), callerOf(&in.InHeader))
-	return replyEntry(out, attr, err)
+	return r.replyEntry(out, attr, err)
 }
 
 func (r *rawFS) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
@@ -53,7 +53,7 @@ func (r *rawFS) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name strin
 	}
 	defer r.gate.leave()
 	attr, err := r.vault.Symlink(nodeOf(in), name, target, callerOf(in))
-	return replyEntry(out, attr, err)
+	return r.replyEntry(out, attr, err)
 }
 
 func (r *rawFS) Readlink(interrupt <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
@@ -73,7 +73,7 @@ func (r *rawFS) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.
 	}
 	defer r.gate.leave()
 	attr, err := r.vault.Link(blockstore.NodeID(in.Oldnodeid), nodeOf(&in.InHeader), name)
-	return replyEntry(out, attr, err)
+	return r.replyEntry(out, attr, err)
 }
 
 func (r *rawFS) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {

@@ -30,6 +30,7 @@ type rawFS struct {
 	vault              *blockstore.Vault
 	server             *fuse.Server
 	gate               *gate
+	recent             recentEntries
 	files              handles[*openFile]
 	dirs               handles[*openDir]
 }
@@ -81,9 +82,10 @@ func replyAttr(out *fuse.AttrOut, a blockstore.Attr, err error) fuse.Status {
 	return status(err)
 }
 
-func replyEntry(out *fuse.EntryOut, a blockstore.Attr, err error) fuse.Status {
+func (r *rawFS) replyEntry(out *fuse.EntryOut, a blockstore.Attr, err error) fuse.Status {
 	if err == nil {
 		out.NodeId = uint64(a.ID)
+		r.gave(out.NodeId)
 		out.SetEntryTimeout(cacheLife)
 		out.SetAttrTimeout(fillAttr(&out.Attr, &a))
 	}
