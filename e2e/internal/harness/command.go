@@ -24,7 +24,7 @@ type Command struct {
 	timeout time.Duration
 }
 
-// Command prepares a program. A missing one fails the test.
+// Command prepares a program. A missing one ends the test, as with Need.
 func (u *User) Command(program string, args ...string) *Command {
 	u.t.Helper()
 	c := newCommand(u.t, u.UID, u.GID, lookPath(u.t, program), args...)
