@@ -20,7 +20,6 @@ type openFile struct {
 	node     uint64
 	opener   uint32
 	writable bool
-	direct   *directWriter // or nil
 }
 
 func (r *rawFS) writableFiles() (nodes []uint64) {
@@ -34,9 +33,6 @@ func (r *rawFS) writableFiles() (nodes []uint64) {
 
 func (r *rawFS) replyOpen(out *fuse.OpenOut, h *blockstore.Handle, node uint64, in *fuse.InHeader, flags uint32) {
 	f := &openFile{Handle: h, node: node, opener: in.Pid, writable: flags&(syscall.O_ACCMODE|syscall.O_TRUNC|syscall.O_CREAT) != syscall.O_RDONLY}
-	if f.direct = r.direct.opened(node, flags, flags&syscall.O_CREAT != 0); f.direct != nil {
-		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
-	}
 	out.Fh = r.files.add(f)
 	if !f.writable {
 		out.OpenFlags |= fuse.FOPEN_NOFLUSH
@@ -62,7 +58,7 @@ func (r *rawFS) Open(interrupt <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenO
 	if in.Mode&fuse.OPEN_KILL_SUIDGID != 0 {
 		r.dropSetID(in.NodeId) // if that fails, the first write does
 	}
-	r.replyOpen(out, h, in.NodeId, &in.InHeader, in.Flags&^syscall.O_CREAT)
+	r.replyOpen(out, h, in.NodeId, &in.InHeader, in.Flags)
 	return fuse.OK
 }
 
@@ -113,19 +109,11 @@ func (r *rawFS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32,
 	}
 	var n int
 	var err error
-	f := r.files.get(in.Fh)
-	r.dropPages(f, in, len(data))
 	// The kernel's idea of the end may be from before an outside change.
-	if int(in.Flags)&os.O_APPEND != 0 && in.WriteFlags&fuse.WRITE_CACHE == 0 {
+	if f := r.files.get(in.Fh); int(in.Flags)&os.O_APPEND != 0 && in.WriteFlags&fuse.WRITE_CACHE == 0 {
 		n, err = f.Append(data)
 	} else {
 		n, err = f.WriteAt(data, int64(in.Offset))
-	}
-	r.dropPages(f, in, len(data))
-	if f.direct != nil && in.Flags&syscall.O_DSYNC != 0 && n > 0 { // no fsync will follow
-		if err := f.Sync(); err != nil {
-			return 0, status(err)
-		}
 	}
 	if n > 0 {
 		return uint32(n), fuse.OK
@@ -190,11 +178,7 @@ func (r *rawFS) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 		return
 	}
 	defer r.gate.leave()
-	f := r.files.take(in.Fh)
-	if f.direct != nil {
-		r.direct.Delete(f.node)
-	}
-	if f.Close() != nil { // the vault has logged it
+	if f := r.files.take(in.Fh); f.Close() != nil { // the vault has logged it
 		r.dropAttr(f.node)
 	}
 }

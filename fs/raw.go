@@ -31,7 +31,6 @@ type rawFS struct {
 	server             *fuse.Server
 	gate               *gate
 	recent             recentEntries
-	direct             directWriters
 	files              handles[*openFile]
 	dirs               handles[*openDir]
 }

@@ -13,7 +13,7 @@ import (
 	"pgpfs/e2e/internal/harness"
 )
 
-// A new write-only file bypasses the page cache, which its other users do not.
+// The writer of a new file, its readers and its mappings must share one page cache.
 
 func TestFollowerOfANewFileSeesEveryByte(t *testing.T) {
 	onMounts(t, []variant{visibleNames}, func(t *testing.T, m *harness.Mount) {
