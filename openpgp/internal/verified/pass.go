@@ -3,6 +3,7 @@ package verified
 import (
 	"io/fs"
 	"runtime"
+	"slices"
 
 	"pgpfs/openpgp/internal/budget"
 	"pgpfs/openpgp/internal/fault"
@@ -33,6 +34,8 @@ func (r *Reader) claim(t task) []*pass {
 }
 
 func (r *Reader) begin(i int, keep bool) *pass {
+	// A worker that came late would find the plaintext spent, and hash it again.
+	r.queue = slices.DeleteFunc(r.queue, func(t task) bool { return t.index == i })
 	p := &pass{index: i, done: make(chan struct{})}
 	if keep && cacheable(r.table) {
 		start, end := r.table.Bounds(i)
