@@ -82,7 +82,7 @@ func (a *Access) stale() bool {
 func (a *Access) reload(ctx context.Context) error {
 	first := a.roster.state.First.ID
 	survey, err := a.place.Inspect(first)
-	if a.err = explainFault(a.Dir(), err); err != nil {
+	if a.err = explainFault(a.place.Name(), err); err != nil {
 		if survey, err = a.place.Salvage(first); err != nil || survey.FirstUse {
 			return a.err
 		}
@@ -101,7 +101,7 @@ func (a *Access) adopt(ctx context.Context, survey *logstore.Survey, troubles []
 	if err != nil {
 		troubles = append(troubles, fmt.Sprint("revocations in the keyring go unnoticed: ", firstLineOf(err)))
 	}
-	r := newRoster(a.Dir(), survey.State, a.self.fingerprint, known)
+	r := newRoster(a.place.Name(), survey.State, a.self.fingerprint, known)
 	r.AllowUnsigned = r.AllowUnsigned || a.allowUnsigned
 	if r.nameKeys, err = a.self.nameKeys(ctx, r); err != nil {
 		troubles = append(troubles, fmt.Sprint("some names cannot be read: ", firstLineOf(err)))

@@ -76,7 +76,7 @@ func (a *Access) store(ctx context.Context, record *ledger.Record) error {
 	// Others could not use the record without all of its ancestors.
 	survey, err := a.place.Inspect(a.roster.state.First.ID)
 	if err != nil {
-		return explainFault(a.Dir(), err)
+		return explainFault(a.place.Name(), err)
 	}
 	if err := cmp.Or(survey.PutBack(), logstore.Append(a.Dir(), record)); err != nil {
 		return fmt.Errorf("cannot write the membership record: %w", err)

@@ -84,7 +84,7 @@ func (h *Home) Create(ctx context.Context, dir string, o CreateOptions) (a *Acce
 	undo = append(undo, unmake)
 	survey, err := place.Inspect(record.ID())
 	if err != nil {
-		return nil, explainFault(place.Dir(), err)
+		return nil, explainFault(place.Name(), err)
 	}
 	if a, err = h.access(ctx, place, survey, self, OpenOptions{Passphrase: o.Passphrase}); err == nil && self.inAgent {
 		self.introduce(ctx, record.Delegates[0]) // the creator's comes first
@@ -109,13 +109,9 @@ func (h *Home) checkSite(place logstore.Place, recoveryFile string) error {
 	} else if exists {
 		return vaultExists(dir)
 	}
-	bound, err := place.Pins.Bound(place.Paths...)
-	if err != nil {
-		return err
-	}
-	if bound != nil && bound.Vault != "" && !vacant(dir) {
+	if bound, err := place.Pins.Bound(place.Paths...); (err != nil || bound != nil && bound.Vault != "") && !vacant(dir) {
 		_, err := place.Inspect(ledger.ID{})
-		return explainFault(dir, cmp.Or(err, vaultExists(dir)))
+		return explainFault(place.Name(), cmp.Or(err, vaultExists(dir)))
 	}
 	if within(dir, h.keyDir) || within(dir, h.stateDir) {
 		return fmt.Errorf("%s contains your keyring or pins, which must not travel with a vault: choose another directory", dir)
@@ -127,8 +123,11 @@ func (h *Home) checkSite(place logstore.Place, recoveryFile string) error {
 }
 
 func within(dir, path string) bool {
-	path, _ = resolveLinks(path)
-	relative, err := filepath.Rel(dir, path)
+	forms, err := followLinks(path)
+	if err != nil {
+		return false
+	}
+	relative, err := filepath.Rel(dir, forms[0])
 	return err == nil && filepath.IsLocal(relative)
 }
 

@@ -43,7 +43,7 @@ func (h *Home) Open(ctx context.Context, dir string, o OpenOptions) (*Access, er
 		return h.openPlain(ctx, place, o)
 	}
 	if err != nil {
-		return nil, explainFault(place.Dir(), err)
+		return nil, explainFault(place.Name(), err)
 	}
 	self, err := h.identify(ctx, place, survey, o.Passphrase)
 	if err != nil {
@@ -67,7 +67,7 @@ func (h *Home) access(ctx context.Context, place logstore.Place, survey *logstor
 	if err != nil {
 		return nil, err
 	}
-	locked := newRoster(place.Dir(), survey.State, self.fingerprint, known)
+	locked := newRoster(place.Name(), survey.State, self.fingerprint, known)
 	signs := true
 	if self.inAgent {
 		if signs, err = self.openDelegates(ctx, locked); err != nil {
@@ -156,7 +156,7 @@ func (h *Home) identify(ctx context.Context, place logstore.Place, survey *logst
 		return self, nil
 	}
 
-	r := newRoster(place.Dir(), state, "", known)
+	r := newRoster(place.Name(), state, "", known)
 	r.waiting = survey.Waiting
 	former, _ := agentsAmong(ctx, self.agent, state.Former)
 	if own := ownAmong(known, state.Former); len(own) > 0 {

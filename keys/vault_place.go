@@ -8,6 +8,8 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
+	"syscall"
 
 	"pgpfs/keys/internal/ledger"
 	"pgpfs/keys/internal/logstore"
@@ -18,36 +20,54 @@ func (h *Home) place(dir string) (logstore.Place, error) {
 	if dir == "" {
 		return logstore.Place{}, explain(ErrNotVault, "the vault's path is empty")
 	}
-	named, err := filepath.Abs(dir)
-	if err != nil {
-		return logstore.Place{}, err
+	paths, err := followLinks(dir)
+	if err == nil {
+		var info fs.FileInfo
+		if info, err = os.Stat(paths[0]); err == nil && !info.IsDir() {
+			return logstore.Place{}, explain(ErrNotVault, "%s is not a directory, so it cannot be a vault", dir)
+		}
 	}
-	// Not named, since cleaning "link/.." changes where it leads.
-	resolved, err := resolveLinks(dir)
-	if err != nil {
+	if err != nil && !errors.Is(err, fs.ErrNotExist) || len(paths) == 0 {
 		return logstore.Place{}, explain(errors.Join(ErrNotVault, err), "cannot use %s as a vault: %v", dir, err)
 	}
-	if info, err := os.Stat(resolved); err == nil && !info.IsDir() {
-		return logstore.Place{}, explain(ErrNotVault, "%s is not a directory, so it cannot be a vault", dir)
-	}
-	return logstore.Place{Paths: slices.Compact([]string{resolved, named}), Pins: logstore.Pins(filepath.Join(h.stateDir, "pins"))}, nil
+	return logstore.Place{Paths: paths, Pins: logstore.Pins(filepath.Join(h.stateDir, "pins"))}, nil
 }
 
-// resolveLinks makes path absolute and resolves as much of it as exists.
-func resolveLinks(path string) (string, error) {
+// maxLinks is the kernel's limit on symbolic links in one path.
+const maxLinks = 40
+
+// followLinks returns the absolute forms that path takes as its symbolic links
+// are followed one by one, the resolved one first. path need not exist.
+func followLinks(path string) (forms []string, err error) {
 	if !filepath.IsAbs(path) {
 		cwd, err := os.Getwd()
 		if err != nil {
-			return "", err
+			return nil, err
 		}
-		path = cwd + string(filepath.Separator) + path
+		path = cwd + "/" + path // not cleaned, which would change where "link/.." leads
 	}
-	resolved, err := filepath.EvalSymlinks(path)
-	if path = filepath.Clean(path); !errors.Is(err, fs.ErrNotExist) || path == filepath.Dir(path) {
-		return resolved, err
+	at, rest := "/", path
+	for links := 0; rest != ""; {
+		var name string
+		name, rest, _ = strings.Cut(rest, "/")
+		at = filepath.Join(at, name)
+		target, err := os.Readlink(at)
+		if err != nil {
+			continue
+		}
+		if links++; links > maxLinks {
+			return nil, syscall.ELOOP
+		}
+		if !strings.Contains("/"+rest+"/", "/../") {
+			forms = append(forms, filepath.Join(at, rest))
+		}
+		if at, rest = filepath.Dir(at), target+"/"+rest; filepath.IsAbs(target) {
+			at = "/"
+		}
 	}
-	resolved, err = resolveLinks(filepath.Dir(path))
-	return filepath.Join(resolved, filepath.Base(path)), err
+	forms = append(forms, at)
+	slices.Reverse(forms)
+	return forms, nil
 }
 
 // vacant reports whether dir is missing or holds only what other tools put there.
@@ -87,10 +107,13 @@ func explainFault(dir string, err error) error {
 	case logstore.Ambiguous:
 		return explain(ErrTampered, "the membership log of %s cannot be trusted: %v\n"+
 			"run 'pgpfs fsck --repair' on a machine that has used the right one", dir, fault)
-	case logstore.Deleted:
+	case logstore.Deleted, logstore.Redirected:
 		if vacant(dir) {
 			return explain(ErrNotVault, "%s is not a vault: it is empty or missing, though this machine has seen one there\n"+
 				"if it is on a drive or share, connect that; if you deleted it, make a new one with: pgpfs init %s", dir, word)
+		}
+		if fault.Trouble == logstore.Redirected { // a repair would write into whatever the link names
+			repair = "if you did not make that link, remove it and put the vault back"
 		}
 	case logstore.Overturned:
 		repair = fmt.Sprintf("if a removed member wrote it, end their access to the storage, then run: pgpfs fsck --repair %s", word)
@@ -110,7 +133,7 @@ func (h *Home) Members(dir string) (*Roster, error) {
 		return newPlainFolder(h, place, newLazyGnuPG(Passphrase{}), bound.Lists).roster(context.Background()), nil
 	}
 	if err != nil {
-		return nil, explainFault(place.Dir(), err)
+		return nil, explainFault(place.Name(), err)
 	}
 	r, err := h.lockedRoster(place, survey)
 	if err == nil && (r.self != "" || !survey.FirstUse) {
@@ -141,7 +164,7 @@ func (h *Home) lockedRoster(place logstore.Place, survey *logstore.Survey) (*Ros
 	} else if p, _ := agentsAmong(context.Background(), newLazyGnuPG(Passphrase{}), survey.State.Members); p != nil {
 		self = p.Cert.Fingerprint()
 	}
-	r := newRoster(place.Dir(), survey.State, self, known)
+	r := newRoster(place.Name(), survey.State, self, known)
 	r.waiting = survey.Waiting
 	return r, nil
 }
@@ -162,7 +185,7 @@ func (h *Home) Trust(dir string) (*Roster, error) {
 		return folder.roster(context.Background()), nil
 	}
 	if err != nil {
-		return nil, explainFault(place.Dir(), err)
+		return nil, explainFault(place.Name(), err)
 	}
 	return h.lockedRoster(place, survey)
 }
@@ -182,5 +205,5 @@ func (h *Home) RestoreLog(dir string) (int, error) {
 	if _, statErr := os.Stat(place.Dir()); statErr != nil {
 		err = &logstore.TroubleError{Trouble: logstore.Deleted}
 	}
-	return changed, explainFault(place.Dir(), err)
+	return changed, explainFault(place.Name(), err)
 }

@@ -186,7 +186,7 @@ func (f *plainFolder) inGnuPG(ctx context.Context, name string) ([]*cert.Cert, e
 func (f *plainFolder) roster(ctx context.Context) *Roster {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	r := &Roster{Plain: true, AllowUnsigned: true, dir: f.place.Dir(), folder: f, owners: map[uint64]Member{}}
+	r := &Roster{Plain: true, AllowUnsigned: true, dir: f.place.Name(), folder: f, owners: map[uint64]Member{}}
 	own, _ := f.home.ownKeys()
 	inAgent, _ := f.agent.ListSecret(ctx)
 	for _, list := range f.lists {
@@ -263,7 +263,7 @@ func (f *plainFolder) recipients(dir string) ([]openpgp.Recipient, error) {
 	list := f.pinned(dir)
 	if change := f.difference(found, list); change != "" {
 		return nil, explain(errors.Join(ErrTampered, ErrNoRecipients), "the recipient list %s since this machine first used the folder\n"+
-			"check it, then accept it with: pgpfs trust %s", change, shellWord(f.place.Dir()))
+			"check it, then accept it with: pgpfs trust %s", change, shellWord(f.place.Name()))
 	}
 	if list == nil {
 		return nil, explain(ErrNoRecipients, "there is no recipient list (%s)", f.listPath(dir))
@@ -328,7 +328,7 @@ func (f *plainFolder) check() (found []Finding) {
 	for _, dir := range slices.Compact(dirs) {
 		nearest, _ := gpgid.Nearest(f.place.Dir(), dir)
 		if change := f.difference(nearest, f.pinned(dir)); change != "" {
-			found = append(found, Finding{Detail: "the recipient list " + change, Fix: "pgpfs trust " + shellWord(f.place.Dir()), Damage: true})
+			found = append(found, Finding{Detail: "the recipient list " + change, Fix: "pgpfs trust " + shellWord(f.place.Name()), Damage: true})
 		}
 	}
 	return found

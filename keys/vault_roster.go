@@ -27,7 +27,7 @@ type Roster struct {
 	// Former includes people whom a member added while being removed.
 	Members, Former []Member
 
-	dir        string
+	dir        string        // as the user named it
 	self       string        // the fingerprint that this user acts under
 	state      *ledger.State // nil for a plain folder
 	folder     *plainFolder  // nil for a vault

@@ -112,7 +112,7 @@ func TestVaultTrust(t *testing.T) {
 	other := z.create(CreateOptions{}, a).Dir()
 	sure(0, errors.Join(os.RemoveAll(dir), os.Symlink(other, dir)))
 	_, err = a.tryOpen(dir)
-	wantFailure(t, err, ErrTampered, "another vault")
+	wantFailure(t, err, ErrTampered, "symbolic link")
 	sure(a.Trust(dir))
 	wantReaders(t, sure(a.open(dir).Roster()), "AZ")
 }

@@ -42,7 +42,7 @@ interrupted work. It never deletes data.`,
 		if o.TakeOver && !o.Repair {
 			return usagef("--take-over needs --repair")
 		}
-		dir, err := mounts.Resolve(args[0])
+		dir, err := mounts.Absolute(args[0])
 		if err != nil {
 			return err
 		}

@@ -37,7 +37,7 @@ hidden cannot be changed later.`,
 	flags.BoolVar(&o.AllowUnsigned, "allow-unsigned", false, "always accept files that no member signed")
 	flags.StringVar(&o.RecoveryKey, "recovery-key", "", "write a new key to `FILE` and make it a member, to be kept offline")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		dir, err := mounts.Resolve(args[0])
+		dir, err := mounts.Absolute(args[0])
 		if err != nil {
 			return err
 		}

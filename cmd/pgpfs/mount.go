@@ -12,7 +12,8 @@ import (
 
 func init() { register(newMountCommand) }
 
-// mountOptions is what a mount needs to be served. Both paths are resolved.
+// mountOptions is what a mount needs to be served. Both paths are absolute,
+// and dir is resolved.
 type mountOptions struct {
 	vault, dir                          string
 	readOnly, allowUnsigned, allowOther bool
@@ -68,7 +69,7 @@ SIGINT or an unmount then stores everything and ends it.
 		case setup.noPassphrase && pass.given():
 			return usagef("--no-passphrase contradicts --passphrase-file and --passphrase-cmd")
 		}
-		if o.vault, err = mounts.Resolve(args[0]); err != nil {
+		if o.vault, err = mounts.Absolute(args[0]); err != nil {
 			return err
 		}
 		if o.dir, err = mounts.Resolve(args[1]); err != nil {

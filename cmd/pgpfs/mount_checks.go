@@ -28,10 +28,14 @@ func checkMountPoint(o mountOptions, mayCreate bool) error {
 		}
 		return refuse("%s is already mounted, from %s\nuse it as it is, or first run: pgpfs unmount %s", o.dir, m.Source, dir)
 	}
-	if _, inside := mounts.Within(o.vault, o.dir); inside {
+	vault, err := mounts.Resolve(o.vault)
+	if err != nil {
+		return err
+	}
+	if _, inside := mounts.Within(vault, o.dir); inside {
 		return refuse("the mount point %s is inside the vault, where a sync tool would copy your plaintext\nchoose a directory outside %s", o.dir, o.vault)
 	}
-	if _, inside := mounts.Within(o.dir, o.vault); inside {
+	if _, inside := mounts.Within(o.dir, vault); inside {
 		return refuse("the mount point %s contains the vault, and would hide it\nchoose an empty directory beside %s", o.dir, o.vault)
 	}
 

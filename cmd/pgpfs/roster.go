@@ -38,7 +38,7 @@ If the change was not on purpose, use 'pgpfs fsck VAULT --repair' instead.`,
 }
 
 func readRoster(arg string, read func(*keys.Home, string) (*keys.Roster, error)) (*keys.Roster, error) {
-	dir, err := mounts.Resolve(arg)
+	dir, err := mounts.Absolute(arg)
 	if err != nil {
 		return nil, err
 	}
@@ -108,7 +108,8 @@ func (a *app) warnOfExpiry(r *keys.Roster) {
 // explainMount helps the user who gave a mount point in place of its vault.
 func explainMount(dir string, err error) error {
 	if table, _ := mounts.Read(); errors.Is(err, keys.ErrNotVault) {
-		if m, _, ok := table.Holding(dir); ok {
+		resolved, _ := mounts.Resolve(dir) // failing that, err says enough
+		if m, _, ok := table.Holding(resolved); ok {
 			return failf(exitNotVault, "%s is not a vault but a mount\nname its vault: %s", dir, shellQuote(m.Source))
 		}
 	}

@@ -115,7 +115,10 @@ func vaultsToShow(table mounts.Table, args []string) ([]string, error) {
 		path, err := mounts.Resolve(args[0])
 		// A vault may itself be kept in a mount.
 		if m, rel, ok := table.Holding(path); ok && (rel == "." || !isVault(path)) {
-			path = m.Source
+			return []string{m.Source}, nil
+		}
+		if err == nil {
+			path, err = mounts.Absolute(args[0])
 		}
 		return []string{path}, err
 	}
@@ -129,9 +132,13 @@ func vaultsToShow(table mounts.Table, args []string) ([]string, error) {
 }
 
 // statusOf returns what it could learn, and any error of the member list.
-func statusOf(home *keys.Home, table mounts.Table, vault string) (vaultStatus, error) {
+func statusOf(home *keys.Home, table mounts.Table, named string) (vaultStatus, error) {
+	vault, err := mounts.Resolve(named)
+	if err != nil {
+		return vaultStatus{}, err
+	}
 	s := vaultStatus{Vault: vault, Members: []memberJSON{}, Warnings: []string{}, Mounts: []mountStatus{}}
-	roster, err := home.Members(vault)
+	roster, err := home.Members(named)
 	if err != nil {
 		s.Warnings = append(s.Warnings, strings.ReplaceAll(err.Error(), "\n", "; "))
 	} else {

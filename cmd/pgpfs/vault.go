@@ -78,7 +78,7 @@ type openVault struct {
 
 // with opens the vault named by arg, calls use, and closes it.
 func (f *vaultFlags) with(ctx context.Context, arg string, mode accessMode, use func(openVault) error) error {
-	dir, err := mounts.Resolve(arg)
+	dir, err := mounts.Absolute(arg)
 	if err != nil {
 		return err
 	}
@@ -95,7 +95,7 @@ func (f *vaultFlags) with(ctx context.Context, arg string, mode accessMode, use 
 	if reason, forced := store.ReadOnly(); forced && !readOnly {
 		return errors.Join(fmt.Errorf("cannot change %s: %s", dir, reason), store.Close())
 	}
-	err = use(openVault{store, access, dir})
+	err = use(openVault{store, access, access.Dir()})
 	if unstored := store.Close(); unstored != nil {
 		return errors.Join(err, failf(exitNotStored, "not everything was stored: %w", unstored))
 	}

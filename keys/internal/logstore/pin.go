@@ -1,6 +1,8 @@
 package logstore
 
 import (
+	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"encoding/json"
 	"errors"
@@ -8,6 +10,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"pgpfs/keys/internal/ledger"
@@ -43,8 +46,9 @@ func (p Pins) bindingFile(path string) string {
 	return filepath.Join(string(p), "paths", fmt.Sprintf("%x", sha256.Sum256([]byte(path))))
 }
 
-// Bound returns the binding of the first of paths that has one, or nil.
-func (p Pins) Bound(paths ...string) (*Binding, error) {
+// Bound returns the binding of the first of a place's paths that has one, or nil.
+// The others must agree, or a link could lead from one known vault to another.
+func (p Pins) Bound(paths ...string) (first *Binding, _ error) {
 	for _, path := range paths {
 		file := p.bindingFile(path)
 		data, err := os.ReadFile(file)
@@ -58,9 +62,18 @@ func (p Pins) Bound(paths ...string) (*Binding, error) {
 		if _, ok := ledger.ParseID(b.Vault); err != nil || !ok && b.Vault != "" {
 			return nil, fmt.Errorf("the pin %s is damaged: delete it, then check the members that pgpfs shows", file)
 		}
-		return b, nil
+		if first = cmp.Or(first, b); first.Vault != b.Vault || !slices.EqualFunc(first.Lists, b.Lists, sameList) {
+			return nil, redirectedTo(paths[0])
+		}
 	}
-	return nil, nil
+	return first, nil
+}
+
+// sameList allows for a key that was found after one of the two was pinned.
+func sameList(a, b List) bool {
+	return bytes.Equal(a.Dir, b.Dir) && slices.EqualFunc(a.Recipients, b.Recipients, func(x, y Recipient) bool {
+		return x.Name == y.Name && (x.Fingerprint == y.Fingerprint || x.Fingerprint == "" || y.Fingerprint == "")
+	})
 }
 
 // Bind remembers b under each of paths.

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 
 	"pgpfs/keys/internal/ledger"
+	"pgpfs/keys/internal/text"
 )
 
 // Trouble is a reason not to use a vault's log.
@@ -21,6 +22,7 @@ const (
 	Ambiguous                  // the logs of several vaults, none of them pinned
 	Deleted                    // no .pgpfs, though there was one
 	Replaced                   // another vault than before
+	Redirected                 // a symbolic link to something else than before
 	Damaged                    // records are missing, edited or forged
 	Overturned                 // see [ledger.State.Overturned]
 )
@@ -39,15 +41,23 @@ func faultf(trouble Trouble, format string, args ...any) *TroubleError {
 
 // Place is where a vault is looked for.
 type Place struct {
-	// Paths holds the directory with symbolic links resolved and then, if that
-	// differs, as the user named it. Both are pinned, or the host could swap
-	// the vault for a link to another.
+	// Paths holds the directory with symbolic links resolved, then its form at
+	// each link on the way, and last as the user named it. All are pinned, or
+	// the host could swap the vault for a link to another.
 	Paths []string
 	Pins  Pins
 }
 
 // Dir returns the vault's directory.
 func (p Place) Dir() string { return p.Paths[0] }
+
+// Name returns the path for commands that the user is told to run: it is the
+// one that reaches all the pins.
+func (p Place) Name() string { return p.Paths[len(p.Paths)-1] }
+
+func redirectedTo(dir string) error {
+	return faultf(Redirected, "a symbolic link leads to %s, which is not what this machine has seen by that name", text.Printable(dir))
+}
 
 // Survey is a vault's log as found at one moment, held against its pin.
 type Survey struct {
@@ -90,6 +100,11 @@ func (p Place) expected() (ledger.ID, error) {
 	}
 	if bound != nil && bound.Vault != "" {
 		first, _ := ledger.ParseID(bound.Vault)
+		if direct, _ := p.Pins.Bound(p.Dir()); direct == nil { // a link may follow a vault that has moved
+			if f, err := readFolder(p.Dir()); err != nil || f.names[first] == "" {
+				return ledger.ID{}, redirectedTo(p.Dir())
+			}
+		}
 		return first, nil
 	}
 	first, err := p.discover(ledger.ID{})

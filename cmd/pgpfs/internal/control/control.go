@@ -83,6 +83,10 @@ type Server struct {
 
 // Listen opens a socket for a mount of vault. Connections wait until Serve.
 func Listen(vault string) (*Server, error) {
+	vault, err := mounts.Resolve(vault) // as the mount table will show it
+	if err != nil {
+		return nil, err
+	}
 	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: address(prefix(vault) + rand.Text()[:12])})
 	if err != nil {
 		return nil, err

@@ -95,6 +95,17 @@ func Resolve(path string) (string, error) {
 	return done, nil
 }
 
+// Absolute makes path absolute and clean, but keeps its symbolic links, since a
+// vault is pinned by their names too. Those before a ".." have to be followed.
+func Absolute(path string) (string, error) {
+	i := strings.LastIndex("/"+path+"/", "/../")
+	if i < 0 {
+		return filepath.Abs(path)
+	}
+	head, err := Resolve(path[:i+len("..")])
+	return filepath.Join(head, path[i+len(".."):]), err
+}
+
 // Process is a program that uses a mount.
 type Process struct {
 	PID  int
