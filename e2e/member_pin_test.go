@@ -5,6 +5,7 @@ package e2e
 import (
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 
 	"pgpfs/e2e/internal/harness"
@@ -81,4 +82,14 @@ func TestPlainFolderReplacedByALinkIsRefused(t *testing.T) {
 	a.Pgpfs("fsck", "--allow-unsigned", "mine").Fail("member list")
 	a.Pgpfs("trust", "mine").Run()
 	wantMemberList(t, a, "mine", "Z")
+}
+
+func TestMountInitShowsTheMembersOnFirstUse(t *testing.T) {
+	t.Parallel()
+	a, b := keyedUser(t, "A"), keyedUser(t, "B")
+	m := b.Mount(a.NewVault("--hide-names", "--member", b.Cert()), "--init", "--hide-names")
+	m.Remount()
+	m.Unmount()
+	wantMention(t, m.Log(), fingerprintOfUser(t, a))
+	wantEqual(t, "notes of first use", strings.Count(m.Log(), "First use"), 1)
 }

@@ -192,7 +192,7 @@ func TestVaultRevocation(t *testing.T) {
 	wantReaders(t, sure(v.Roster()), "A")
 	sure(v.AddMember(t.Context(), "b@example.org"))
 	b.joins(v) // the copy from before
-	wantReaders(t, sure(keylessUser(t).Members(v.Dir())), "A")
+	wantReaders(t, sure(keylessUser(t).Members(v.Dir(), nil)), "A")
 	wantPhrases(t, warningsOf(v), "B <b@example.org>", "revoked", "pgpfs member remove")
 	sure(0, readStored(t, v, old))
 	b.leaves(v)

@@ -122,8 +122,9 @@ func explainFault(dir string, err error) error {
 }
 
 // Members returns the members of a vault without unlocking any key. The roster
-// has no name keys. A member's first look at a vault pins it.
-func (h *Home) Members(dir string) (*Roster, error) {
+// has no name keys. A member's first look at a vault pins it, after showing the
+// members to firstUse, which may be nil if the caller shows them anyway.
+func (h *Home) Members(dir string, firstUse func(*Roster)) (*Roster, error) {
 	place, err := h.place(dir)
 	if err != nil {
 		return nil, err
@@ -137,6 +138,9 @@ func (h *Home) Members(dir string) (*Roster, error) {
 	}
 	r, err := h.lockedRoster(place, survey)
 	if err == nil && (r.self != "" || !survey.FirstUse) {
+		if survey.FirstUse && firstUse != nil {
+			firstUse(r)
+		}
 		err = pinError(survey.Bind())
 	}
 	if err != nil {

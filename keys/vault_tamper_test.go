@@ -85,7 +85,7 @@ func TestVaultTampering(t *testing.T) {
 				t.Fatal("restoring changed nothing, or did twice")
 			}
 			wantReaders(t, sure(live.Roster()), "A")
-			wantReaders(t, sure(keylessUser(t).Members(dir)), "A")
+			wantReaders(t, sure(keylessUser(t).Members(dir, nil)), "A")
 			if left := warningsOf(live); left != "" {
 				t.Fatal(left)
 			}
@@ -209,7 +209,7 @@ func TestVaultSurvivesAFloodOfRecords(t *testing.T) {
 func TestVaultThatIsMissingLeavesNoState(t *testing.T) {
 	withoutGnuPG(t)
 	dir := t.TempDir()
-	_, err := OpenHomeAt(filepath.Join(dir, "home")).Members(filepath.Join(dir, "vault"))
+	_, err := OpenHomeAt(filepath.Join(dir, "home")).Members(filepath.Join(dir, "vault"), nil)
 	wantFailure(t, err, ErrNotVault, "does not exist")
 	if left := sure(os.ReadDir(dir)); len(left) > 0 {
 		t.Fatalf("looking made %v", left)

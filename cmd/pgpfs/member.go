@@ -38,7 +38,7 @@ func newMemberListCommand(a *app) *cobra.Command {
 	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
-		roster, err := readRoster(args[0], (*keys.Home).Members)
+		roster, err := readRoster(args[0], func(home *keys.Home, dir string) (*keys.Roster, error) { return home.Members(dir, nil) })
 		if err != nil {
 			return err
 		}

@@ -33,7 +33,7 @@ func (a *app) setUp(ctx context.Context, o mountOptions, setup setupOptions, pas
 	if !isVault(o.vault) {
 		err = a.makeVault(ctx, home, o.vault, setup, typed)
 	} else if setup.hideNames {
-		if roster, _ := home.Members(o.vault); roster != nil && !roster.HideNames {
+		if roster, _ := home.Members(o.vault, a.noteFirstUse(o.vault)); roster != nil && !roster.HideNames {
 			err = failf(exitVaultExists, "%s is already a vault with visible names\nleave out --hide-names, or name a new vault", o.vault)
 		}
 	}

@@ -99,6 +99,13 @@ func (a *app) noteMembers(r *keys.Roster) {
 	_ = writeTable(a.stderr, memberRows("  ", membersOf(r))) // like any message, it may go unread
 }
 
+func (a *app) noteFirstUse(dir string) func(*keys.Roster) {
+	return func(r *keys.Roster) {
+		a.notef("First use of %s on this machine. From now on it is trusted to have these members:", dir)
+		a.noteMembers(r)
+	}
+}
+
 func (a *app) warnOfExpiry(r *keys.Roster) {
 	for _, warning := range r.Warnings(time.Now()) {
 		a.warnf("%s", warning)

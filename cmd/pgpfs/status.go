@@ -138,7 +138,7 @@ func statusOf(home *keys.Home, table mounts.Table, named string) (vaultStatus, e
 		return vaultStatus{}, err
 	}
 	s := vaultStatus{Vault: vault, Members: []memberJSON{}, Warnings: []string{}, Mounts: []mountStatus{}}
-	roster, err := home.Members(named)
+	roster, err := home.Members(named, nil)
 	if err != nil {
 		s.Warnings = append(s.Warnings, strings.ReplaceAll(err.Error(), "\n", "; "))
 	} else {

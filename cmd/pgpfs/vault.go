@@ -25,10 +25,7 @@ func (a *app) unlock(ctx context.Context, dir string, o keys.OpenOptions) (*keys
 	if err != nil {
 		return nil, err
 	}
-	o.FirstUse = func(r *keys.Roster) {
-		a.notef("First use of %s on this machine. From now on it is trusted to have these members:", dir)
-		a.noteMembers(r)
-	}
+	o.FirstUse = a.noteFirstUse(dir)
 	ctx, release := whilePinentryMayShow(ctx)
 	defer release()
 	access, err := home.Open(ctx, dir, o)
