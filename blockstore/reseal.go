@@ -86,6 +86,8 @@ func (p *pass) reseal(n *node, progress *meter) error {
 	}
 	err = m.verifyWith(p.ctx, n.kind(), options)
 	switch {
+	case errors.Is(err, keys.ErrUnusableKey): // a passphrase would open it, so it is not passed over
+		return err
 	case p.only != nil && (err != nil || !p.only(m)):
 		return nil
 	case err != nil:

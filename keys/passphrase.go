@@ -138,3 +138,23 @@ func unlock(c *cert.Cert, p Passphrase) (*cert.Unlocked, error) {
 		prompt = "Wrong passphrase. Passphrase for " + c.String()
 	}
 }
+
+// An unlocker unlocks several keys, and tries what has been typed before it asks again.
+type unlocker struct {
+	source Passphrase
+	typed  [][]byte
+}
+
+func (k *unlocker) unlock(c *cert.Cert) (*cert.Unlocked, error) {
+	if !k.source.Interactive || k.source.Get == nil {
+		return unlock(c, k.source)
+	}
+	if u, err := c.Unlock(k.typed...); err == nil {
+		return u, nil
+	}
+	return unlock(c, Passphrase{Interactive: true, Get: func(prompt string, attempt int) ([]byte, error) {
+		raw, err := k.source.Get(prompt, attempt)
+		k.typed = append(k.typed, readings(raw)...)
+		return raw, err
+	}})
+}

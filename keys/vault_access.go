@@ -144,6 +144,8 @@ func (a *Access) currentSigner() (*packet.PrivateKey, error) {
 
 // Keyring returns the keys that open the vault's files, and accepts the
 // signatures of r's members. A former member's is refused with [ErrNotMember].
+// A file that only a locked key of the user's opens gives both [ErrNoKey] and
+// [ErrUnusableKey].
 // A quiet keyring never raises pinentry, and none asks for a password.
 func (a *Access) Keyring(r *Roster, quiet bool) openpgp.Keyring {
 	// Somebody who does not use GnuPG for this vault expects no prompt from it.

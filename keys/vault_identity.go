@@ -22,6 +22,7 @@ type identity struct {
 	fingerprint string
 	inAgent     bool // the member's own key is GnuPG's
 	agent       *gnupg.Client
+	own         []*cert.Cert // the members whose secrets are in the keyring, unlocked or not
 	// unlocking admits one opener of delegates, so that many files cost one
 	// agent operation. A waiter can be interrupted, unlike with a mutex.
 	unlocking chan struct{}
@@ -114,6 +115,10 @@ func (id *identity) holdsOwnKey(r *Roster) bool {
 
 func (k *vaultKeyring) Unwrap(ctx context.Context, wrapped []openpgp.WrappedKey) (openpgp.SessionKey, error) {
 	key, err := k.self.agent.Unwrap(ctx, wrapped, k.quiet)
+	if c := k.self.lockedAmong(wrapped); c != nil && err != nil && ctx.Err() == nil {
+		return key, explain(errors.Join(ErrNoKey, ErrUnusableKey), "it is encrypted to your key %s, which is locked: "+
+			"give its passphrase to '%s', or if that is lost, move the key out of the keyring", c, k.roster.command("rekey"))
+	}
 	if errors.Is(err, gnupg.ErrNoKey) {
 		return key, ErrNoKey
 	}
@@ -121,6 +126,19 @@ func (k *vaultKeyring) Unwrap(ctx context.Context, wrapped []openpgp.WrappedKey)
 		err = explain(errors.Join(err, ErrNoKey), "%v", err)
 	}
 	return key, err
+}
+
+// lockedAmong returns a key of the user's that would open one of wrapped, had its
+// passphrase been given.
+func (id *identity) lockedAmong(wrapped []openpgp.WrappedKey) *cert.Cert {
+	for _, c := range id.own {
+		for _, w := range wrapped {
+			if w.KeyID != 0 && c.Decrypts(w.KeyID) && len(id.privateKeys(w.KeyID)) == 0 {
+				return c
+			}
+		}
+	}
+	return nil
 }
 
 func (k *vaultKeyring) Passwords(context.Context) ([][]byte, error) { return k.passwords, nil }

@@ -115,8 +115,8 @@ func passwordsIn(p Passphrase) ([][]byte, error) {
 	return readings(raw), err
 }
 
-// identify finds the key under which the user is a member and, if it is in the
-// keyring, unlocks it.
+// identify finds the key under which the user is a member, and unlocks all of the
+// keyring's keys that are members.
 func (h *Home) identify(ctx context.Context, place logstore.Place, survey *logstore.Survey, p Passphrase) (*identity, error) {
 	known, err := h.certificates()
 	if err != nil {
@@ -128,9 +128,11 @@ func (h *Home) identify(ctx context.Context, place logstore.Place, survey *logst
 		entitled = slices.DeleteFunc(slices.Clone(state.Former), func(p *ledger.Person) bool { return ownSide(state, p.Cert.Fingerprint()) == nil })
 	}
 	self := newIdentity(newGnuPG(p))
+	self.own = ownAmong(known, entitled)
+	opener := unlocker{source: p}
 	var locked error
-	for _, c := range ownAmong(known, entitled) {
-		u, err := unlock(c, p)
+	for _, c := range self.own {
+		u, err := opener.unlock(c)
 		if err != nil && !isLockedOut(err) {
 			return nil, err
 		} else if err != nil {
@@ -139,9 +141,7 @@ func (h *Home) identify(ctx context.Context, place logstore.Place, survey *logst
 		}
 		// A new key may have to read what was encrypted to the one it replaces.
 		self.hold(u)
-		if self.fingerprint = cmp.Or(self.fingerprint, c.Fingerprint()); p.Interactive {
-			break
-		}
+		self.fingerprint = cmp.Or(self.fingerprint, c.Fingerprint())
 	}
 	self.holdUnprotected(known)
 	if self.fingerprint != "" {

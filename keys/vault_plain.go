@@ -91,13 +91,14 @@ func (f *plainFolder) unlockKeys(ctx context.Context, self *identity, r *Roster,
 	if err != nil {
 		return err
 	}
+	opener := unlocker{source: p}
 	for _, c := range own {
 		_, listed := r.owners[c.Primary().KeyId]
 		needed := listed || slices.ContainsFunc(wanted, c.HasKeyID)
 		if !needed && p.Interactive {
 			continue
 		}
-		u, err := unlock(c, p)
+		u, err := opener.unlock(c)
 		if err == nil {
 			self.hold(u)
 		} else if needed {
