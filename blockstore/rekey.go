@@ -80,6 +80,9 @@ func (v *Vault) Adopt(ctx context.Context, paths []string, progress Progress) (R
 	if err := v.hasMembers(); err != nil {
 		return Report{}, err
 	}
+	if _, err := v.access.Mend(ctx); err != nil {
+		return Report{}, err
+	}
 	j := v.newJob(ctx, progress)
 	var roots []*node
 	for _, path := range paths {

@@ -54,3 +54,65 @@ func TestMemberRemoveWaitsForFilesOfALockedKey(t *testing.T) {
 	a.Pgpfs(remove...).Run()
 	wantOutput(t, a.Pgpfs("cat", vault, "x", "--passphrase-cmd", "echo new"), "the content")
 }
+
+func TestVaultNeedsTheSecretOfTheEncryptionSubkey(t *testing.T) {
+	t.Parallel()
+	maker, fingerprint := gnupgUser(t, "A")
+	a, b := harness.NewUser(t, "A"), keyedUser(t, "B")
+	a.Pgpfs("key", "import", "-").Stdin(editInGnuPG(maker, "--export-secret-keys", fingerprint+"!").Run().Stdout).Run()
+	a.Pgpfs("key", "import", maker.Cert()).Run()
+	wantNoOutput(t, a.Pgpfs("init", "vault"), keyCodeUnusable, "no secret", "pgpfs key import")
+
+	vault := b.NewVault("--member", a.Cert())
+	wantMention(t, a.Pgpfs("import", vault, a.NewDir("source")).Run().Stderr, "cannot read", "no secret")
+	a.Pgpfs("key", "import", maker.SecretKey()).Run()
+	wantEqual(t, "warnings", a.Pgpfs("import", vault, a.NewDir("source")).Run().Stderr, "")
+}
+
+func TestMemberAddRefusesALockedSubkeyOfOnesOwn(t *testing.T) {
+	t.Parallel()
+	maker, fingerprint := gnupgUser(t, "A")
+	a := harness.NewUser(t, "A")
+	a.Pgpfs("key", "import", maker.SecretKey()).Run()
+	vault := a.NewVault()
+	putFiles(t, a, vault, "x")
+	a.Pgpfs("key", "passwd", "--new-passphrase-cmd", "echo ours").Run()
+	editInGnuPG(maker, "--quick-add-key", fingerprint, "cv25519", "encr", "never").Run()
+	copyKeyFromGnuPG(maker)
+	maker.Pgpfs("key", "passwd", "--new-passphrase-cmd", "echo theirs").Run()
+	a.Pgpfs("key", "import", maker.SecretKey()).Run()
+
+	add, cat := []string{"member", "add", vault, a.Email}, []string{"cat", vault, "x"}
+	ours := func(args []string) *harness.Command { return a.Pgpfs(args...).Args("--passphrase-cmd", "echo ours") }
+	wantNoOutput(t, ours(add), keyCodeUnusable, "another passphrase", "pgpfs key passwd")
+	wantOutput(t, ours(cat), "x")
+	a.Pgpfs("key", "passwd", "--passphrase-cmd", "echo theirs", "--new-passphrase-cmd", "echo ours").Run()
+	ours(add).Run()
+	wantEncryptedTo(t, filepath.Join(vault, "x.gpg"), a)
+	wantOutput(t, ours(cat), "x")
+}
+
+func TestRevokedMemberDoesNotLockThemselvesOut(t *testing.T) {
+	t.Parallel()
+	a, b, c := keyedUser(t, "A"), keyedUser(t, "B"), keyedUser(t, "C")
+	vault, fingerprint := a.NewVault("--member", b.Cert()), fingerprintOfUser(t, a)
+	putFiles(t, a, vault, "x")
+	a.Pgpfs("key", "revoke").Run()
+	for _, args := range [][]string{
+		{"member", "add", vault, fingerprint},
+		{"member", "add", vault, c.Cert()},
+		{"member", "remove", vault, b.Email},
+		{"rekey", vault},
+		{"adopt", vault, "x"},
+	} {
+		wantNoOutput(t, a.Pgpfs(args...), keyCodeUnusable, "could not read", "revoked", "another member")
+	}
+	wantEqual(t, "records", len(logRecords(t, vault)), 1)
+	wantReadable(t, a, vault, "x")
+
+	a.Pgpfs("key", "generate", "New", "--passphrase-cmd", "echo new").Run()
+	a.Pgpfs("member", "add", vault, "New").Run()
+	a.Pgpfs("member", "add", vault, fingerprint, "--passphrase-cmd", "echo new").Run()
+	wantMention(t, b.Pgpfs("member", "list", vault).Run().Stderr, a.ID(), "revoked")
+	wantOutput(t, a.Pgpfs("cat", vault, "x", "--passphrase-cmd", "echo new"), "x")
+}

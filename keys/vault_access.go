@@ -106,6 +106,9 @@ func (a *Access) adopt(ctx context.Context, survey *logstore.Survey, troubles []
 	if r.nameKeys, err = a.self.nameKeys(ctx, r); err != nil {
 		troubles = append(troubles, fmt.Sprint("some names cannot be read: ", firstLineOf(err)))
 	}
+	if warning := a.self.lockoutWarning(r, known); warning != "" {
+		troubles = append(troubles, warning)
+	}
 	r.waiting, r.troubles = survey.Waiting, troubles
 	if a.roster == nil || !r.equal(a.roster) {
 		a.roster, a.signer = r, nil

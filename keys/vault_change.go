@@ -113,7 +113,8 @@ func (a *Access) prepareChange(ctx context.Context) error {
 
 // AddMember adds the owner of a certificate to the vault. If they are a member
 // already, it merges whatever is new in the certificate into the vault's copy.
-// It does not touch the vault's files.
+// It does not touch the vault's files, but refuses if the user could not read
+// them once they are encrypted to the new members.
 func (a *Access) AddMember(ctx context.Context, who string) (Member, error) {
 	c, resolveErr := a.home.resolve(ctx, who)
 	a.mu.Lock()
@@ -143,17 +144,31 @@ func (a *Access) AddMember(ctx context.Context, who string) (Member, error) {
 	switch {
 	case p == nil || p.Admission == nil:
 		if err = checkNewMember(c); err == nil {
-			err = a.change(ctx, &ledger.Record{Add: [][]byte{c.Bytes()}})
+			err = a.admit(ctx, &ledger.Record{Add: [][]byte{c.Bytes()}})
 		}
 	case !bytes.Equal(c.Bytes(), p.Cert.Bytes()):
-		err = a.change(ctx, &ledger.Record{Update: c.Bytes()})
+		err = a.admit(ctx, &ledger.Record{Update: c.Bytes()})
 	default:
-		_, err = a.mend(ctx)
+		if err = a.checkReadable(ctx, a.roster); err == nil {
+			_, err = a.mend(ctx)
+		}
 	}
 	if err != nil {
 		return Member{}, err
 	}
 	return a.roster.member(c.Fingerprint()), nil
+}
+
+// admit is change for a record that brings a certificate. a.mu is held.
+func (a *Access) admit(ctx context.Context, record *ledger.Record) error {
+	next, err := a.draft(record)
+	if err != nil {
+		return err
+	}
+	if err := a.checkReadable(ctx, next); err != nil {
+		return err
+	}
+	return a.store(ctx, record)
 }
 
 func checkNewMember(c *cert.Cert) error {
@@ -207,9 +222,9 @@ func (a *Access) PlanRemoval(who string) (*Removal, error) {
 	case m.Self:
 		return nil, fmt.Errorf("you cannot remove yourself, since a member who stays has to vouch for your files\n"+
 			"ask another member to run: %s", r.command("member remove", m.Fingerprint))
-	case r.ownSeat().key == nil:
-		return nil, explain(ErrUnusableKey, "your own key is revoked, so you could not read the files afterwards\n"+
-			"add a new key first, and remove members with that")
+	case r.ownSeat().key == nil || !a.self.inAgent && !a.self.opens(r.ownSeat()):
+		// No other key will do: a removal reads back what it has written.
+		return nil, a.self.lockout(r.ownSeat(), nil)
 	}
 	removal.record = &ledger.Record{Remove: m.Fingerprint}
 	if removal.Next, err = a.draft(removal.record); err != nil {
@@ -275,7 +290,8 @@ func (r *Removal) Commit(ctx context.Context) error {
 }
 
 // Mend gives every member the name keys and delegate that they lack, and replaces
-// a name key that a former member knows. It reports whether it had to.
+// a name key that a former member knows. It reports whether it had to. It comes
+// before files are encrypted anew, so it fails if the user could not read those.
 func (a *Access) Mend(ctx context.Context) (changed bool, err error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -283,6 +299,9 @@ func (a *Access) Mend(ctx context.Context) (changed bool, err error) {
 		return false, nil
 	}
 	if err := a.prepareChange(ctx); err != nil {
+		return false, err
+	}
+	if err := a.checkReadable(ctx, a.roster); err != nil {
 		return false, err
 	}
 	return a.mend(ctx)

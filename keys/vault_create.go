@@ -262,6 +262,9 @@ func (h *Home) firstRecord(ctx context.Context, members []*cert.Cert, recovery *
 		}
 	}
 	self.hold(acting)
+	if !self.inAgent && !self.opens(seats[0]) {
+		return nil, nil, self.lockout(seats[0], known)
+	}
 	self.holdUnprotected(known)
 	signer, err := acting.Signer(time.Now())
 	if err != nil {

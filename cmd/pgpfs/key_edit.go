@@ -176,7 +176,7 @@ compromised key no longer count.`,
 		}
 		a.notef("Revoked %s. Others learn of it only from its certificate:", keyName(key))
 		a.notef("  pgpfs key export %s > FILE", key.Fingerprint)
-		a.notef("In each vault, a member should now run: pgpfs member remove VAULT %s", key.Fingerprint)
+		a.notef("In each vault, another member, or you with your next key, should now run: pgpfs member remove VAULT %s", key.Fingerprint)
 		return nil
 	})
 	return cmd
