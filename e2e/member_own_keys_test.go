@@ -116,3 +116,27 @@ func TestRevokedMemberDoesNotLockThemselvesOut(t *testing.T) {
 	wantMention(t, b.Pgpfs("member", "list", vault).Run().Stderr, a.ID(), "revoked")
 	wantOutput(t, a.Pgpfs("cat", vault, "x", "--passphrase-cmd", "echo new"), "x")
 }
+
+func TestOnlyMemberReplacesARevokedKey(t *testing.T) {
+	for name, generate := range map[string]func(*harness.User) *harness.Command{
+		"keyring": func(a *harness.User) *harness.Command { return a.Pgpfs("key", "generate", "New", "--no-passphrase") },
+		"GnuPG": func(a *harness.User) *harness.Command {
+			return editInGnuPG(a, "--quick-generate-key", "New", "future-default")
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			a := keyedUser(t, "A")
+			vault := a.NewVault("--hide-names")
+			putFiles(t, a, vault, "x")
+			a.Pgpfs("key", "revoke").Run()
+			generate(a).Run()
+			a.Pgpfs("member", "add", vault, "New").Run()
+			if name == "GnuPG" { // a member key in the keyring acts before one in GnuPG
+				a.Sh(`mv "$PGPFS_HOME"/keys/*.asc .`).Run()
+			}
+			a.Pgpfs("member", "remove", vault, a.Email).Run()
+			wantReadable(t, a, vault, "x")
+		})
+	}
+}

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 
 	"github.com/spf13/cobra"
 
@@ -62,7 +63,26 @@ it again resumes it.`,
 		Example: "  pgpfs member add ~/vault b.asc",
 		Args:    operands("VAULT", "WHO"),
 	}
-	a.changeMembers(cmd, "Adding", "Added", (*blockstore.Vault).AddMember)
+	vault := a.vaultFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		who := args[1]
+		// With every key revoked the files would open read-only, so the new key joins first.
+		vault.prepare = func(access *keys.Access) error {
+			roster, err := access.Roster()
+			if err != nil || roster.Plain || len(roster.Members) == 0 {
+				return err
+			}
+			if _, err := roster.Recipients(""); !errors.Is(err, keys.ErrNoRecipients) {
+				return nil
+			}
+			member, err := access.AddMember(cmd.Context(), who)
+			who = member.Fingerprint // a pipe can be read only once
+			return err
+		}
+		return vault.with(cmd.Context(), args[0], writing, func(v openVault) error {
+			return a.changeMembers(cmd, "Adding", "Added", who, v.AddMember)
+		})
+	}
 	return cmd
 }
 
@@ -77,27 +97,27 @@ running it again resumes it.`,
 		Example: "  pgpfs member remove ~/vault b@example.org",
 		Args:    operands("VAULT", "WHO"),
 	}
-	a.changeMembers(cmd, "Removing", "Removed", (*blockstore.Vault).RemoveMember)
-	return cmd
-}
-
-type memberChange func(*blockstore.Vault, context.Context, string, blockstore.Progress) (keys.Member, blockstore.Report, error)
-
-func (a *app) changeMembers(cmd *cobra.Command, doing, done string, change memberChange) {
 	vault := a.vaultFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		return vault.with(cmd.Context(), args[0], writing, func(v openVault) error {
-			var member keys.Member
-			report, err := a.work(cmd, doing, resumes, func(ctx context.Context, p blockstore.Progress) (r blockstore.Report, err error) {
-				member, r, err = change(v.Vault, ctx, args[1], p)
-				return r, err
-			})
-			if err == nil {
-				a.notef("%s %s; rewrote %d of %s.", done, member, report.Changed, count(report.Files, "file"))
-			}
-			return a.conclude(report, err)
+			return a.changeMembers(cmd, "Removing", "Removed", args[1], v.RemoveMember)
 		})
 	}
+	return cmd
+}
+
+type memberChange func(context.Context, string, blockstore.Progress) (keys.Member, blockstore.Report, error)
+
+func (a *app) changeMembers(cmd *cobra.Command, doing, done, who string, change memberChange) error {
+	var member keys.Member
+	report, err := a.work(cmd, doing, resumes, func(ctx context.Context, p blockstore.Progress) (r blockstore.Report, err error) {
+		member, r, err = change(ctx, who, p)
+		return r, err
+	})
+	if err == nil {
+		a.notef("%s %s; rewrote %d of %s.", done, member, report.Changed, count(report.Files, "file"))
+	}
+	return a.conclude(report, err)
 }
 
 func newRekeyCommand(a *app) *cobra.Command {

@@ -47,6 +47,8 @@ type vaultFlags struct {
 	app           *app
 	pass          *passphraseFlags
 	allowUnsigned bool
+	// prepare, if set, runs once the keys are unlocked, before the files are opened.
+	prepare func(*keys.Access) error
 }
 
 // vaultFlags adds the passphrase flags to cmd.
@@ -83,6 +85,11 @@ func (f *vaultFlags) with(ctx context.Context, arg string, mode accessMode, use 
 	access, err := f.app.unlock(ctx, dir, keys.OpenOptions{Passphrase: f.pass.source(), AllowUnsigned: f.allowUnsigned, ReadOnly: readOnly})
 	if err != nil {
 		return explainMount(dir, err)
+	}
+	if f.prepare != nil {
+		if err := f.prepare(access); err != nil {
+			return err
+		}
 	}
 	// What goes wrong comes back as errors and reports; a log would repeat it.
 	store, err := blockstore.Open(access, blockstore.Options{ReadOnly: readOnly, KeepLeftovers: readOnly, Log: slog.New(slog.DiscardHandler)})
