@@ -157,3 +157,23 @@ func TestMemberWithKeyInAgentMountsReadOnlyMedia(t *testing.T) {
 	harness.WantFile(t, m.Path("x"), "x")
 	wantEqual(t, "agent operations", b.operations()-before, 1)
 }
+
+func TestFilesOutliveTheSigningFlagOfTheirKey(t *testing.T) {
+	t.Parallel()
+	a := keyedUser(t, "A")
+	b, fingerprint := gnupgUser(t, "B")
+	vault := a.NewVault("--member", b.Cert())
+	putFiles(t, b, vault, "before")
+	primaryOnly := harness.NewUser(t, "B")
+	primaryOnly.Pgpfs("key", "import", b.SecretKey()).Run()
+	editInGnuPG(b, "--quick-add-key", fingerprint, "ed25519", "sign", "never").Run()
+	editInGnuPG(b, "--command-fd", "0", "--edit-key", fingerprint).Stdin("change-usage\nS\nQ\nsave\n").Run()
+	wantEqual(t, "the key's uses", gpgField(t, b, "pub", 12), "cESC")
+	copyKeyFromGnuPG(b)
+
+	b.Pgpfs("member", "add", vault, b.Email).Run()
+	putFiles(t, b, vault, "after")
+	wantReadable(t, a, vault, "before", "after")
+	// Other programs would refuse what the primary key signed from now on.
+	primaryOnly.Pgpfs("rekey", vault).Fail("no secret for any signing key")
+}

@@ -73,7 +73,9 @@ func (id *identity) signer(self *ledger.Person) *packet.PrivateKey {
 			if key == nil || u.Secret(key) == nil {
 				continue
 			}
-			if _, err := self.SigningKey(claimBy(key)); err == nil {
+			// Members would accept a key that has lost its signing flag, but GnuPG would not.
+			_, unfit := self.Cert.VerificationKey(claimBy(key))
+			if _, err := self.SigningKey(claimBy(key)); err == nil && !errors.Is(unfit, cert.ErrUnusable) {
 				return u.Secret(key)
 			}
 		}

@@ -35,13 +35,15 @@ func newSignature(by *packet.PublicKey, kind packet.SignatureType, now time.Time
 //
 // Expiry is no objection, so that files outlive the key that wrote them. A key
 // that was retired or superseded keeps the signatures that it made before; any
-// other revocation gives both the key and [ErrRevoked].
+// other revocation gives both the key and [ErrRevoked]. A key that only a
+// superseded binding lets sign gives both the key and [ErrUnusable].
 func (c *Cert) VerificationKey(sig *packet.Signature) (*packet.PublicKey, error) {
 	k := c.issuer(sig)
 	if k == nil {
 		return nil, ErrNotIssuer
 	}
-	if !c.SelfSigned() || !c.signs(k) || tooShort(k.public) || sig.Version != k.public.Version {
+	signs := c.SelfSigned() && c.signs(k)
+	if !signs && !c.everSigned(k) || tooShort(k.public) || sig.Version != k.public.Version {
 		return nil, fmt.Errorf("key %s %w for signing", c, ErrUnusable)
 	}
 	for _, revocation := range slices.Concat(c.primary.revocations, k.revocations) {
@@ -51,7 +53,25 @@ func (c *Cert) VerificationKey(sig *packet.Signature) (*packet.PublicKey, error)
 			return k.public, fmt.Errorf("signing key %s %w", c, ErrRevoked)
 		}
 	}
+	if !signs {
+		return k.public, fmt.Errorf("key %s %w for signing any more", c, ErrUnusable)
+	}
 	return k.public, nil
+}
+
+// everSigned reports whether any binding, superseded or not, lets k sign.
+func (c *Cert) everSigned(k *key) bool {
+	bindings := k.bindings
+	if k == &c.primary && k.public.Version < 6 {
+		for _, u := range c.userIDs {
+			bindings = slices.Concat(bindings, u.bindings)
+		}
+	}
+	return k.public.CanSign() && slices.ContainsFunc(bindings, func(s signature) bool {
+		// A direct-key signature without flags may exist only to name a revoker.
+		allows := s.FlagSign || !s.FlagsValid && s.SigType != packet.SigTypeDirectSignature
+		return allows && (k == &c.primary || s.crossSigned)
+	})
 }
 
 // SignedAfterExpiry reports whether sig is dated after its key ran out.

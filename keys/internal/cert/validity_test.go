@@ -123,6 +123,26 @@ func TestCertifyOnlyKeyDoesNotSign(t *testing.T) {
 	wantError(t, b.cert().verify(nil, must(SignDetached(b.primary, nil, day(1)))), ErrUnusable)
 }
 
+func TestKeyThatLostItsSigningFlag(t *testing.T) {
+	certifies := func(s *packet.Signature) { s.FlagsValid, s.FlagCertify, s.FlagSign = true, true, false }
+	subkey := signingKey(born)
+	once, never := standard(asIs).userID(testUser, day(1), certifies), standard(certifies)
+	once.subkey(subkey, once.signsBack(subkey)).onSubkey(packet.SigTypeSubkeyBinding, subkey, day(1), certifies)
+	never.sign(packet.SigTypeDirectSignature, day(1), asIs, func(s *packet.Signature) error {
+		return s.SignDirectKeyBinding(&never.primary.PublicKey, never.primary, nil)
+	})
+	never.subkey(subkey, func(s *packet.Signature) { never.signsBack(subkey)(s); certifies(s) })
+	for b, want := range map[*builder]bool{once: true, never: false} {
+		for _, signer := range []*packet.PrivateKey{b.primary, subkey} {
+			key, err := b.cert().VerificationKey(newSignature(&signer.PublicKey, packet.SigTypeBinary, day(2)))
+			wantError(t, err, ErrUnusable)
+			if (key != nil) != want {
+				t.Errorf("subkey %v, could once sign %v: got the key %v", signer.IsSubkey, want, key != nil)
+			}
+		}
+	}
+}
+
 func TestSignaturesAfterExpiryAndRevocation(t *testing.T) {
 	u := must(Generate(testUser, GnuPG, born, day(5)))
 	signer, err := u.Signer(day(9))

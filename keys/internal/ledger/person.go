@@ -67,6 +67,7 @@ func (p *Person) learn(e *Entry) {
 //
 // A revocation that comes during a membership does not disown signatures: their
 // dates prove nothing, so it would have to disown all that the key ever signed.
+// For the same reason a key still counts after it has lost its signing flag.
 // A key that was revoked before the membership began never counts.
 func (p *Person) SigningKey(sig *packet.Signature) (*packet.PublicKey, error) {
 	key, err := p.Cert.VerificationKey(sig)
