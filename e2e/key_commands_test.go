@@ -221,3 +221,36 @@ func TestKeyUserIDCannotDriveTheTerminal(t *testing.T) {
 	}
 	wantEqual(t, "user ID", listedKeys(t, a)[0].UserID, userID)
 }
+
+func TestKeyImportLeavesNoSecretInTheClearUnnoticed(t *testing.T) {
+	t.Parallel()
+	maker, fingerprint := gnupgUser(t, "A")
+	original := maker.SecretKey()
+	editInGnuPG(maker, "--quick-add-key", fingerprint, "cv25519", "encr", "never").Run()
+	copyKeyFromGnuPG(maker)
+	grown, pass := maker.SecretKey(), maker.NewFile("pass", "secret")
+	message := maker.NewFile("message", maker.Pgpfs("encrypt", "-r", maker.Email).Stdin("hello").Run().Stdout)
+
+	a := harness.NewUser(t, "A")
+	a.Pgpfs("key", "import", original, "--passphrase-file", pass).Run()
+	wantMention(t, a.Pgpfs("key", "import", grown).Run().Stderr, "no passphrase", "pgpfs key passwd")
+	wantEqual(t, "protected", listedKeys(t, a)[0].Protected, false)
+	mixed := a.SecretKey()
+	maker.Pgpfs("key", "passwd", "--new-passphrase-file", pass).Run()
+
+	for name, files := range map[string][]string{
+		"the same key again":     {grown, grown},
+		"a protected copy":       {grown, maker.SecretKey()},
+		"a copy without subkey":  {grown, original},
+		"a partly protected key": {maker.Cert(), mixed},
+	} {
+		t.Run(name, func(t *testing.T) {
+			b := harness.NewUser(t, "A")
+			b.Pgpfs("key", "import", files[0]).Run()
+			said := b.Pgpfs("key", "import", files[1], "--passphrase-file", pass).Run().Stderr
+			wantEqual(t, "the report", said, "Updated secret key "+a.ID()+" ("+fingerprint+")\n")
+			wantEqual(t, "protected", listedKeys(t, b)[0].Protected, true)
+			wantOutput(t, b.Pgpfs("decrypt", message, "--passphrase-file", pass), "hello")
+		})
+	}
+}

@@ -30,7 +30,7 @@ type Key struct {
 	Expires     time.Time // zero for never
 	Revoked     bool
 	Secret      bool // the keyring has secret keys for it
-	Protected   bool // they have a passphrase
+	Protected   bool // they all have a passphrase
 	SEIPDv2     bool // it asks for the encryption of RFC 9580, which GnuPG cannot read
 }
 
@@ -38,7 +38,7 @@ func describeKey(c *cert.Cert) Key {
 	k := Key{
 		Fingerprint: c.Fingerprint(), UserID: c.UserID(), UserIDs: c.UserIDs(),
 		Algorithm: algorithmName(c.Primary()), Created: c.Primary().CreationTime, Expires: c.Expires(),
-		Revoked: c.Revoked(), Secret: c.HasSecret(), Protected: c.Protected(), SEIPDv2: c.SEIPDv2(),
+		Revoked: c.Revoked(), Secret: c.HasSecret(), Protected: c.Protected() && !c.Exposed(), SEIPDv2: c.SEIPDv2(),
 	}
 	if subkey, _ := c.EncryptionKey(time.Now()); subkey != nil && subkey.IsSubkey {
 		k.Algorithm += "+" + algorithmName(subkey)

@@ -1,6 +1,7 @@
 package keys
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -24,8 +25,8 @@ type Imported struct {
 // revocations, and its secrets keep their passphrase.
 //
 // If p has a passphrase, protected secrets must open with it, and unprotected
-// ones are stored under it. Import may return both results and an error, which
-// is about the keys that it left out.
+// ones are stored under it, even those that the keyring had already. Import may
+// return both results and an error, which is about the keys that it left out.
 func (h *Home) Import(r io.Reader, p Passphrase) ([]Imported, error) {
 	data, err := io.ReadAll(io.LimitReader(r, cert.MaxFileSize+1))
 	if err != nil {
@@ -70,37 +71,36 @@ func (h *Home) applyRevocations(file *cert.File) ([]*cert.Cert, error) {
 }
 
 func (h *Home) importKey(c *cert.Cert, p Passphrase) (Imported, error) {
-	if c.HasSecret() && p.Get != nil {
-		var err error
-		if c, err = underPassphrase(c, p); err != nil {
+	protect := c.HasSecret() && p.Get != nil
+	if protect {
+		if _, err := unlock(c, p); err != nil {
 			return Imported{}, err
 		}
 	}
+	kept := false
 	old, now, err := h.updateKey(c.Fingerprint(), func(old *cert.Cert) (*cert.Cert, error) {
-		switch {
-		case old != nil:
-			return old.Merge(c)
-		case !c.SelfSigned() && !c.HasSecret() && !c.Revoked(): // a secret may still open old messages
+		if old == nil && !c.SelfSigned() && !c.HasSecret() && !c.Revoked() { // a secret may still open old messages
 			return nil, explain(ErrUnusableKey, "key %s has no valid self-signature: export or copy it again", c)
 		}
-		return c, nil
+		merged, err := cmp.Or(old, c).Merge(c)
+		if err != nil {
+			return nil, err
+		}
+		kept = !merged.HasSecretsOf(c) && (!protect || old.Protected())
+		if !protect || !merged.Exposed() {
+			return merged, nil
+		}
+		// A stored secret is encrypted, not replaced: the file's copy may not open.
+		passphrase, err := p.Choose(fmt.Sprint("Passphrase for ", c))
+		if err != nil {
+			return nil, err
+		}
+		return merged.ProtectExposed(passphrase)
 	})
 	if err != nil {
 		return Imported{}, err
 	}
-	return Imported{Key: describeKey(now), New: old == nil, Changed: old != now, KeptSecret: !now.HasSecretsOf(c)}, nil
-}
-
-func underPassphrase(c *cert.Cert, p Passphrase) (*cert.Cert, error) {
-	u, err := unlock(c, p)
-	if err != nil || c.Protected() {
-		return c, err
-	}
-	passphrase, err := p.Choose(fmt.Sprint("Passphrase for ", c))
-	if err != nil {
-		return nil, err
-	}
-	return u.Protect(passphrase)
+	return Imported{Key: describeKey(now), New: old == nil, Changed: old != now, KeptSecret: kept}, nil
 }
 
 // Export returns the armored certificate of who, or of the user's only key if

@@ -67,7 +67,7 @@ func newKeyImportCommand(a *app) *cobra.Command {
 merged with the new copy, and never loses a secret or a revocation.
 
 No passphrase is needed. If you give one, protected keys must open with it and
-unprotected ones are stored under it.`,
+unprotected ones are stored under it, even if the keyring had them already.`,
 		Example: `  pgpfs key import b.asc
   gpg --export-secret-keys a@example.org | pgpfs key import -`,
 		Args: operands("FILE"),
@@ -115,7 +115,7 @@ func (a *app) reportImport(result keys.Imported) {
 		a.warnf("that key is %s", state)
 	}
 	if result.Changed && result.Secret && !result.Protected {
-		a.warnf("that key has no passphrase; set one with: pgpfs key passwd %s", result.Fingerprint)
+		a.warnf("that key, or a subkey of it, has no passphrase; set one with: pgpfs key passwd %s", result.Fingerprint)
 	}
 }
 

@@ -127,6 +127,25 @@ func (c *Cert) Protected() bool {
 	return slices.ContainsFunc(c.keys(), func(k *key) bool { return k.secret != nil && k.secret.s2k != "" })
 }
 
+// Exposed reports whether any secret key lacks a passphrase.
+func (c *Cert) Exposed() bool { return slices.ContainsFunc(c.keys(), (*key).exposed) }
+
+func (k *key) exposed() bool { return k.secret != nil && k.secret.s2k == "" }
+
+// ProtectExposed returns the certificate with passphrase on the secret keys that had none.
+func (c *Cert) ProtectExposed(passphrase []byte) (_ *Cert, err error) {
+	u := &Unlocked{c, map[string]*packet.PrivateKey{}}
+	for _, k := range c.keys() {
+		if !k.exposed() {
+			continue
+		}
+		if u.private[string(k.body)], err = k.secret.decode(); err != nil {
+			return nil, err
+		}
+	}
+	return u.Protect(passphrase)
+}
+
 // Unlocked is a certificate with secret keys ready for use. It is immutable and
 // safe for concurrent use.
 type Unlocked struct {
