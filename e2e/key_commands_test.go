@@ -254,3 +254,26 @@ func TestKeyImportLeavesNoSecretInTheClearUnnoticed(t *testing.T) {
 		})
 	}
 }
+
+func TestKeyExtendShortensNoPartOfAKey(t *testing.T) {
+	for name, c := range map[string]struct{ primary, subkey, lasting string }{
+		"primary never expires": {"never", "10d", "pub"},
+		"primary lasts longer":  {"9y", "10d", "pub"},
+		"subkey lasts longer":   {"10d", "9y", "sub"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			a, b := harness.NewUser(t, "A"), harness.NewUser(t, "B")
+			editInGnuPG(a, "--quick-generate-key", a.ID(), "ed25519", "default", c.primary).Run()
+			editInGnuPG(a, "--quick-add-key", gpgField(t, a, "fpr", 10), "cv25519", "encr", c.subkey).Run()
+			copyKeyFromGnuPG(a)
+			a.Pgpfs("key", "extend").Run()
+			time.Sleep(time.Second) // a new self-signature may be dated a second ahead
+			b.GPG("--import", a.Cert()).Run()
+			wantEqual(t, "the later expiry", gpgField(t, b, c.lasting, 7), gpgField(t, a, c.lasting, 7))
+			if left := time.Until(*listedKeys(t, a)[0].Expires); left < 700*24*time.Hour {
+				t.Errorf("the key has %v left", left)
+			}
+		})
+	}
+}

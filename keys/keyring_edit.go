@@ -124,11 +124,15 @@ func (h *Home) Passwd(who string, old Passphrase, next *Passphrase) (complete bo
 }
 
 // Extend sets when one of the user's keys expires, even if it already has. The
-// zero time means never.
-func (h *Home) Extend(who string, expires time.Time, p Passphrase) (Key, error) {
+// zero time means never. With onlyLater, a primary key or subkey that lasts
+// longer keeps its date.
+func (h *Home) Extend(who string, expires time.Time, onlyLater bool, p Passphrase) (Key, error) {
 	u, err := h.unlockOwn(who, p)
 	if err != nil {
 		return Key{}, err
+	}
+	if onlyLater {
+		return h.storeEdit(u.Prolong(time.Now(), expires))
 	}
 	return h.storeEdit(u.Extend(time.Now(), expires))
 }

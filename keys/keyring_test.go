@@ -192,7 +192,7 @@ func TestExpiredKeyServesAgainOnceExtended(t *testing.T) {
 	wantFailure(t, err, ErrUnusableKey, "expired", "key extend")
 	_, err = r.Signer(t.Context(), "", Passphrase{})
 	wantFailure(t, err, ErrUnusableKey, "expired")
-	sure(r.Extend("", time.Now().Add(time.Hour), Passphrase{}))
+	sure(r.Extend("", time.Now().Add(time.Hour), false, Passphrase{}))
 	if got := sure(r.Recipients(t.Context(), who)); len(got) != 1 || got[0].Preferences == nil {
 		t.Errorf("the recipients are %v", got)
 	}

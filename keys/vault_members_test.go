@@ -171,8 +171,8 @@ func TestVaultExpiry(t *testing.T) {
 	late := b.open(v.Dir())
 	sure(0, readStored(t, v, storeFile(late)))
 
-	sure(b.Extend("", time.Now().Add(time.Hour*24*365), Passphrase{}))
-	sure(b.Extend("", time.Time{}, Passphrase{}))
+	sure(b.Extend("", time.Now().Add(time.Hour*24*365), false, Passphrase{}))
+	sure(b.Extend("", time.Time{}, false, Passphrase{}))
 	sure(late.AddMember(t.Context(), "b@example.org"))
 	if left := warningsOf(v); left != "" {
 		t.Fatal(left)

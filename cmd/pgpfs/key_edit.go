@@ -104,7 +104,7 @@ func newKeyExtendCommand(a *app) *cobra.Command {
 		Use:   "extend [WHO]",
 		Short: "Set when your key expires",
 		Long: `Sets the expiry date of your key and its subkeys, even if it has passed.
-Without --expires the key is never made to expire sooner than it would.`,
+Without --expires none of them is made to expire sooner than it would.`,
 		Example: `  pgpfs key extend
   pgpfs key extend --expires never`,
 		Args: operands("[WHO]"),
@@ -120,11 +120,12 @@ Without --expires the key is never made to expire sooner than it would.`,
 		if err != nil {
 			return err
 		}
-		if !cmd.Flags().Changed("expires") && !key.Revoked && (key.Expires.IsZero() || key.Expires.After(expires)) {
+		onlyLater := !cmd.Flags().Changed("expires")
+		if onlyLater && !key.Revoked && (key.Expires.IsZero() || key.Expires.After(expires)) {
 			a.notef("Nothing to extend: %s expires: %s. Use --expires to set a date.", keyName(key), formatExpiry(key.Expires))
 			return nil
 		}
-		if key, err = home.Extend(key.Fingerprint, expires, pass.source()); err != nil {
+		if key, err = home.Extend(key.Fingerprint, expires, onlyLater, pass.source()); err != nil {
 			return err
 		}
 		a.notef("%s now expires: %s", keyName(key), formatExpiry(key.Expires))

@@ -74,6 +74,19 @@ func (u *Unlocked) Revoke(reason packet.ReasonForRevocation, now time.Time) (*Ce
 // Extend returns the certificate with a new expiry date, or none if expires is
 // zero. Subkeys that expired and have a successor are left expired.
 func (u *Unlocked) Extend(now, expires time.Time) (*Cert, error) {
+	return u.setExpiry(now, expires, func(*key) bool { return true })
+}
+
+// Prolong is like [Unlocked.Extend], but leaves alone each key that lasts longer.
+func (u *Unlocked) Prolong(now, expires time.Time) (*Cert, error) {
+	return u.setExpiry(now, expires, func(k *key) bool {
+		end := u.firstExpiry(k)
+		return !end.IsZero() && (expires.IsZero() || end.Before(expires))
+	})
+}
+
+// setExpiry renews those of u's keys in use that are due.
+func (u *Unlocked) setExpiry(now, expires time.Time, due func(*key) bool) (*Cert, error) {
 	if u.Revoked() {
 		return nil, fmt.Errorf("key %s %w", u, ErrRevoked)
 	}
@@ -106,16 +119,16 @@ func (u *Unlocked) Extend(now, expires time.Time) (*Cert, error) {
 	var errs []error
 	// A version 4 direct-key signature may exist only to name a revoker, which
 	// a successor would not carry over.
-	if direct := c.primary.newest(); direct != nil && (direct.Version == 6 || direct.KeyLifetimeSecs != nil || c.UserID() == "") {
+	if direct := c.primary.newest(); direct != nil && due(&u.primary) && (direct.Version == 6 || direct.KeyLifetimeSecs != nil || c.UserID() == "") {
 		errs = append(errs, renew(direct, nil, nil))
 	}
 	for i := range c.userIDs {
-		if id := &c.userIDs[i]; id.valid() {
+		if id := &c.userIDs[i]; id.valid() && due(&u.primary) {
 			errs = append(errs, renew(id.newest(), id, nil))
 		}
 	}
 	for i := range c.subkeys {
-		if u.inUse(&u.subkeys[i], now) {
+		if u.inUse(&u.subkeys[i], now) && due(&u.subkeys[i]) {
 			errs = append(errs, renew(c.subkeys[i].newest(), nil, &c.subkeys[i]))
 		}
 	}

@@ -129,7 +129,10 @@ func (c *Cert) Preferences() *packet.Signature {
 
 // expiry returns when k, the primary key or a signature that binds them runs
 // out. Zero means never.
-func (c *Cert) expiry(k *key) time.Time {
+func (c *Cert) expiry(k *key) time.Time { return c.firstExpiry(&c.primary, k) }
+
+// firstExpiry is like expiry, but judges each of keys by its own signatures alone.
+func (c *Cert) firstExpiry(keys ...*key) time.Time {
 	var first time.Time
 	limit := func(start time.Time, seconds *uint32) {
 		if seconds == nil || *seconds == 0 {
@@ -139,7 +142,7 @@ func (c *Cert) expiry(k *key) time.Time {
 			first = end
 		}
 	}
-	for _, k := range []*key{&c.primary, k} {
+	for _, k := range keys {
 		if s := c.stating(k, func(s *signature) bool { return s.KeyLifetimeSecs != nil }); s != nil {
 			limit(k.public.CreationTime, s.KeyLifetimeSecs)
 		}
