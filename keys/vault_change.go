@@ -212,12 +212,12 @@ func (a *Access) PlanRemoval(who string) (*Removal, error) {
 		return nil, err
 	}
 	m := r.member(c.Fingerprint())
-	removal := &Removal{Member: m, Next: r, Done: m.Removed, access: a}
+	removal := &Removal{Member: m, Next: r, Done: m.removed, access: a}
 	disputed := slices.ContainsFunc(r.state.Disputes(), func(e *ledger.Entry) bool { return e.Remove == m.Fingerprint })
 	switch {
-	case m.Removed && !disputed: // a dispute is settled by removing them again
+	case m.removed && !disputed: // a dispute is settled by removing them again
 		return removal, nil
-	case !m.Removed && len(r.Members) == 1:
+	case !m.removed && len(r.Members) == 1:
 		return nil, fmt.Errorf("cannot remove %s, the last member: nobody could read the vault", m)
 	case m.Self:
 		return nil, fmt.Errorf("you cannot remove yourself, since a member who stays has to vouch for your files\n"+
@@ -260,7 +260,7 @@ func (r *Roster) find(who string) (*cert.Cert, error) {
 	}
 	list := ""
 	for _, c := range matches {
-		if list += "\n" + c.String(); r.member(c.Fingerprint()).Removed {
+		if list += "\n" + c.String(); r.member(c.Fingerprint()).removed {
 			list += ", removed"
 		} else if c.Revoked() {
 			list += ", revoked"

@@ -47,7 +47,8 @@ type Member struct {
 	Expires     time.Time // zero for never
 	Revoked     bool
 	Self        bool // the user acts under this key
-	Removed     bool
+
+	removed bool
 }
 
 // String names the member in a message.
@@ -114,7 +115,7 @@ func newRoster(dir string, state *ledger.State, self string, known []*cert.Cert)
 	}
 	for _, p := range state.Former {
 		m := describeMember(p.Cert, self)
-		m.Removed = true
+		m.removed = true
 		r.Former = append(r.Former, m)
 	}
 	r.noteOwners()
