@@ -129,6 +129,22 @@ func (k *keyringFlags) open(ctx context.Context) (*messageKeyring, error) {
 	return &messageKeyring{Keyring: ring}, err
 }
 
+// readingMessage adapts to cobra a command that opens its FILE with these keys.
+func (a *app) readingMessage(k *keyringFlags, read func(*cobra.Command, *messageInput, *messageKeyring) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		in, err := a.openMessageInput(args, k.pass)
+		if err != nil {
+			return err
+		}
+		defer in.close()
+		ring, err := k.open(cmd.Context())
+		if err != nil {
+			return err
+		}
+		return read(cmd, in, ring)
+	}
+}
+
 // messageKeyring is the user's keyring, with names for the keys in it.
 type messageKeyring struct{ *keys.Keyring }
 

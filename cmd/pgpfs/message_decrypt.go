@@ -30,18 +30,9 @@ The passphrase unlocks the key, or is the message's password.`,
 	}
 	flags := a.keyringFlags(cmd)
 	flags.strict = true // for the reason; lenientKeyring turns it into a warning
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		in, err := a.openMessageInput(args, flags.pass)
-		if err != nil {
-			return err
-		}
-		defer in.close()
-		ring, err := flags.open(cmd.Context())
-		if err != nil {
-			return err
-		}
+	cmd.RunE = a.readingMessage(flags, func(cmd *cobra.Command, in *messageInput, ring *messageKeyring) error {
 		return in.explain(a.decrypt(cmd, in, ring))
-	}
+	})
 	return cmd
 }
 

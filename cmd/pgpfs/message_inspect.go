@@ -45,16 +45,7 @@ pgpfs does not support, is.`,
 	}
 	flags := a.keyringFlags(cmd)
 	asJSON := jsonFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		in, err := a.openMessageInput(args, flags.pass)
-		if err != nil {
-			return err
-		}
-		defer in.close()
-		ring, err := flags.open(cmd.Context())
-		if err != nil {
-			return err
-		}
+	cmd.RunE = a.readingMessage(flags, func(cmd *cobra.Command, in *messageInput, ring *messageKeyring) error {
 		src, err := in.seekable(cmd.Context())
 		if err != nil {
 			return in.explain(err)
@@ -74,7 +65,7 @@ pgpfs does not support, is.`,
 			}
 		}
 		return errors.Join(err, in.explain(problem))
-	}
+	})
 	return cmd
 }
 
