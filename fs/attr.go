@@ -52,7 +52,7 @@ func given[T any](value T, ok bool) *T {
 func (r *rawFS) dropSetID(id uint64) fuse.Status {
 	dropped, err := r.vault.DropSetID(blockstore.NodeID(id))
 	if dropped {
-		r.dropAttr(id)
+		r.kernel.DropAttr(id)
 	}
 	return status(err)
 }

@@ -40,7 +40,7 @@ func (r *rawFS) replyOpen(out *fuse.OpenOut, h *blockstore.Handle, node uint64, 
 	if h.Warm() {
 		out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
 	} else {
-		r.dropAttr(node)
+		r.kernel.DropAttr(node)
 	}
 }
 
@@ -179,6 +179,6 @@ func (r *rawFS) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	}
 	defer r.gate.leave()
 	if f := r.files.take(in.Fh); f.Close() != nil { // the vault has logged it
-		r.dropAttr(f.node)
+		r.kernel.DropAttr(f.node)
 	}
 }

@@ -7,9 +7,6 @@ import (
 	"time"
 )
 
-// signalPoll is how often a slow request looks whether its caller has been told to end.
-const signalPoll = 100 * time.Millisecond
-
 // A gate lets requests use the vault until it is shut.
 type gate struct {
 	ctx    context.Context // ends when the gate shuts
@@ -53,25 +50,3 @@ func (g *gate) shut() {
 }
 
 func (g *gate) idle() time.Duration { return time.Since(g.opened) - time.Duration(g.lastUse.Load()) }
-
-// interruptible returns the context of a request that may wait for a PIN or for
-// a large foreign message. The kernel signals an interrupt for any signal, even
-// a timer's, and most programs cannot cope with EINTR from open. So only a
-// signal that asks the caller to end cancels it.
-func (g *gate) interruptible(interrupt <-chan struct{}, pid uint32) (context.Context, func()) {
-	ctx, cancel := context.WithCancel(g.ctx)
-	watch := time.AfterFunc(signalPoll, func() {
-		select {
-		case <-ctx.Done():
-		case <-interrupt:
-		}
-		for ctx.Err() == nil && !wantsToStop(pid) {
-			time.Sleep(signalPoll)
-		}
-		cancel()
-	})
-	return ctx, func() {
-		watch.Stop()
-		cancel()
-	}
-}

@@ -12,6 +12,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"pgpfs/blockstore"
+	"pgpfs/fs/internal/device"
 )
 
 // ErrBusy means that a program has a file or its working directory in the mount.
@@ -37,7 +38,6 @@ type Server struct {
 	dir    string
 	device uint64 // of the mount
 	raw    *rawFS
-	fuse   *fuse.Server
 
 	stopOnce sync.Once
 	done     chan struct{}
@@ -55,16 +55,14 @@ func Mount(v *blockstore.Vault, dir string, o Options) (*Server, error) {
 		return nil, err
 	}
 	s := &Server{dir: dir, raw: newRawFS(v), done: make(chan struct{})}
-	options := mountOptions(v, o)
-	if s.fuse, err = fuse.NewServer(s.raw, dir, options); err != nil {
+	if s.raw.kernel, err = device.Mount(s.raw, dir, mountOptions(v, o)); err != nil {
 		return nil, fmt.Errorf("mount %s: %w", dir, err)
 	}
-	closeDeviceOnExec()
 	go func() {
-		s.fuse.Serve()
+		s.raw.kernel.Serve()
 		s.stop()
 	}()
-	if err := awaitMount(s.fuse); err != nil {
+	if err := s.raw.kernel.AwaitMount(); err != nil {
 		return nil, errors.Join(fmt.Errorf("mount %s: %w", dir, err), Detach(dir))
 	}
 	s.device = deviceAt(dir)
@@ -143,7 +141,7 @@ func (s *Server) Shutdown() error {
 	}
 	// Changes made through mmap are still in the kernel; dropping a file's pages sends them.
 	for _, id := range s.raw.writableFiles() {
-		s.fuse.InodeNotify(id, 0, 0)
+		s.raw.kernel.DropPages(id)
 	}
 	err := s.unmount(true)
 	s.stop()

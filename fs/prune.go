@@ -22,8 +22,7 @@ func (r *rawFS) gave(node uint64) {
 	recent.mu.Lock()
 	defer recent.mu.Unlock()
 	if recent.nodes = append(recent.nodes, node); len(recent.nodes) >= keptEntries {
-		// It keeps those that are in use. Before Linux 6.18 it cannot be asked.
-		go r.server.PruneNotify(recent.nodes[:pruneBatch])
+		go r.kernel.Prune(recent.nodes[:pruneBatch])
 		recent.nodes = recent.nodes[pruneBatch:]
 	}
 }

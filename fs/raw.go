@@ -11,6 +11,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"pgpfs/blockstore"
+	"pgpfs/fs/internal/device"
 )
 
 const (
@@ -28,7 +29,7 @@ const (
 type rawFS struct {
 	fuse.RawFileSystem // answers ENOSYS to the rest
 	vault              *blockstore.Vault
-	server             *fuse.Server
+	kernel             *device.Conn
 	gate               *gate
 	recent             recentEntries
 	files              handles[*openFile]
@@ -40,12 +41,6 @@ func newRawFS(v *blockstore.Vault) *rawFS {
 }
 
 func (*rawFS) String() string { return "pgpfs" }
-
-func (r *rawFS) Init(server *fuse.Server) { r.server = server }
-
-// dropAttr makes the kernel ask for a node's attributes again. Unlike dropping
-// pages or names it takes no lock, so a request may do it.
-func (r *rawFS) dropAttr(id uint64) { r.server.InodeNotify(id, -1, 0) }
 
 func nodeOf(h *fuse.InHeader) blockstore.NodeID { return blockstore.NodeID(h.NodeId) }
 

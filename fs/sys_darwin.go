@@ -16,10 +16,6 @@ const (
 
 func tuneOptions(*fuse.MountOptions) {}
 
-func awaitMount(s *fuse.Server) error { return s.WaitMount() }
-
-func closeDeviceOnExec() {}
-
 func deviceAt(string) uint64 { return 0 }
 
 func unmount(dir string, lazy bool) error {

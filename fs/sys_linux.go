@@ -5,13 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"pgpfs/fs/internal/device"
 )
 
 const (
@@ -24,25 +25,6 @@ func tuneOptions(o *fuse.MountOptions) {
 	// be preceded by a question about file capabilities.
 	o.ExtraCapabilities = fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_HANDLE_KILLPRIV_V2
 	o.DisabledCapabilities = fuse.CAP_PASSTHROUGH
-	if slices.Contains(o.Options, "ro") {
-		o.DirectMountFlags = unix.MS_NOSUID | unix.MS_NODEV | unix.MS_RDONLY
-	}
-}
-
-// awaitMount has nothing to wait for: the kernel has been greeted. WaitMount
-// would open a file in the mount, and a SIGKILL just then would hang us.
-func awaitMount(*fuse.Server) error { return nil }
-
-// closeDeviceOnExec mends a descriptor that go-fuse leaves inheritable when
-// root mounts. A gpg-agent that held it would keep a dead mount hanging.
-func closeDeviceOnExec() {
-	entries, _ := os.ReadDir("/proc/self/fd")
-	for _, e := range entries {
-		if target, _ := os.Readlink("/proc/self/fd/" + e.Name()); target == "/dev/fuse" {
-			fd, _ := strconv.Atoi(e.Name())
-			unix.CloseOnExec(fd)
-		}
-	}
 }
 
 // deviceAt returns the device of the filesystem at dir, without a request to it.
@@ -67,13 +49,7 @@ func unmount(dir string, lazy bool) error {
 	case !errors.Is(err, unix.EPERM):
 		return &os.PathError{Op: "unmount", Path: dir, Err: err}
 	}
-	helper, err := exec.LookPath("fusermount3")
-	if err != nil {
-		helper = "/bin/fusermount3"
-	}
-	cmd := exec.Command(helper, option, "--", dir)
-	cmd.Env = []string{"LC_ALL=C"}
-	output, err := cmd.CombinedOutput()
+	output, err := device.Helper(option, "--", dir).CombinedOutput()
 	switch {
 	case err == nil:
 		return nil

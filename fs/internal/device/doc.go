@@ -1,0 +1,7 @@
+// Package device connects a [fuse.RawFileSystem] to the kernel: it mounts,
+// reads requests, and writes replies. go-fuse decodes and encodes them.
+//
+// On Linux the loop that does so is our own, because work on small files is
+// bound by the time that a request takes to reach a thread; see readers_linux.go.
+// Elsewhere it is go-fuse's.
+package device
