@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
+
+	"pgpfs/openpgp/internal/edsig"
 )
 
 // acceptSignature returns the trusted key that made sig over the data in h,
@@ -30,7 +32,7 @@ func acceptSignature(ring Keyring, sig *packet.Signature, h hash.Hash) (*packet.
 	if err != nil {
 		return nil, err
 	}
-	if sig.Version != key.Version || key.VerifySignature(h, sig) != nil {
+	if sig.Version != key.Version || !edsig.Verify(sig, h, key) {
 		return nil, corruptf("bad signature")
 	}
 	switch sig.Hash {

@@ -11,6 +11,7 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
 	"pgpfs/openpgp/internal/checkpoint"
+	"pgpfs/openpgp/internal/edsig"
 	"pgpfs/openpgp/internal/layout"
 )
 
@@ -156,7 +157,7 @@ func signTrailer(g layout.Geometry, signer *packet.PrivateKey, label Label, tabl
 	signed.Grow(g.SignatureLen())
 	err := sig.SetSalt(table.Salt)
 	if err == nil {
-		err = sig.Sign(table.Final(), signer, &packet.Config{NonDeterministicSignaturesViaNotation: new(false)})
+		err = edsig.Sign(sig, table.Final(), signer, &packet.Config{NonDeterministicSignaturesViaNotation: new(false)})
 	}
 	if err == nil {
 		// Sign hides most signers' failures; Serialize notices the missing values.
