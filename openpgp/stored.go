@@ -180,8 +180,12 @@ func (m *storedMessage) readSmall() ([]byte, error) {
 // newReader returns a reader of m. content is all of it, verified, or nil.
 func (m *storedMessage) newReader(signer *packet.PublicKey, content []byte) *Reader {
 	r := &Reader{size: m.header.Size, signer: signer, stored: m, content: content}
-	if content == nil {
-		r.segments = verified.NewReader(m.opener, m.trailer.table)
+	switch table := m.trailer.table; {
+	case content != nil:
+	case table.Len() == 1:
+		r.segments = verified.NewReader(m.opener, table)
+	default:
+		r.segments = verified.NewReader(m.opener.SkippingTags(), table)
 	}
 	return r
 }

@@ -96,6 +96,20 @@ func TestStoredFlipInLongMessage(t *testing.T) {
 	})
 }
 
+// Like the MDC, the tags of a long message are left to Check.
+func TestStoredDamagedTagLosesNothing(t *testing.T) {
+	u, content := storedV6(), storedContent(storedMiB+10_000)
+	message := u.store(t, content, Label{}, 0)
+	h := storedHeader(t, message)
+	tag, _ := h.Outer().Span(layout.V2HeaderLen+10*(layout.Chunk+layout.TagLen)-1, 1)
+	message[len(h.Raw)+int(tag)] ^= 1
+	r := u.open(t, message)
+	storedReads(t, r, content)
+	if err := r.Check(t.Context()); !errors.Is(err, ErrCorrupt) {
+		t.Errorf("Check = %v", err)
+	}
+}
+
 func TestStoredCheckSeesLaterChanges(t *testing.T) {
 	forStoredVersions(t, func(t *testing.T, u *storedUser) {
 		message := u.store(t, []byte("some content"), Label{}, 1)
@@ -224,7 +238,7 @@ func TestStoredSalvage(t *testing.T) {
 			"nothing":  {},
 			"the end":  {flips: []int{len(whole) - 1}},
 			"a length": {flips: []int{body + 1 + 9*(layout.Chunk+1)}},
-			"the head": {[]int{body + 41}, []Range{{0, storedMiB}}},
+			"the head": {[]int{body + 141}, []Range{{0, storedMiB}}},
 			"segments": {[]int{storedMiB / 2, 5 * storedMiB / 2, len(whole) - 20_000}, []Range{{0, storedMiB}, {2 * storedMiB, storedMiB + 50_000}}},
 		} {
 			message, got, want := bytes.Clone(whole), make([]byte, len(content)), bytes.Clone(content)

@@ -273,8 +273,32 @@ func TestStoredSmallMessageIsOneWrite(t *testing.T) {
 	}
 }
 
+// Whichever way its steps are shared out, a writer makes the same message.
+func TestStoredWriterTakesAnyPieces(t *testing.T) {
+	defer func(was bool) { coresToSpare = was }(coresToSpare)
+	content := storedContent(5*storedMiB + 777)
+	for _, coresToSpare = range []bool{false, true} {
+		// A version 6 signature's salt puts its hash out of step with the content.
+		for _, signer := range []*storedUser{storedV4(), storedV6()} {
+			u, random := storedV4(), rand.New(rand.NewPCG(5, 6))
+			var message bytes.Buffer
+			w := signer.writer(t, &message, Label{}, 0, u.recipient())
+			for rest := content; len(rest) > 0; {
+				n, err := w.Write(rest[:min(len(rest), random.IntN(2<<random.IntN(20)))])
+				storedMust(t, err)
+				rest = rest[n:]
+			}
+			storedMust(t, w.Close())
+			r, err := storedOpen(message.Bytes(), Options{Keyring: storedTrust{u, signer}})
+			storedMust(t, err)
+			storedReads(t, r, content)
+			storedMust(t, errors.Join(r.Check(t.Context()), r.Close()))
+		}
+	}
+}
+
 func TestStoredWriterFailures(t *testing.T) {
-	u, content, full := storedV4(), storedContent(2*storedMiB), errors.New("disk full")
+	u, content, full := storedV4(), storedContent(8*batchSize), errors.New("disk full")
 	for failAt := range 9 {
 		writes := 0
 		w := u.writer(t, storedSink(func(p []byte) (int, error) {

@@ -62,6 +62,10 @@ func NewWriter(dst io.Writer, env *Envelope, signer *packet.PrivateKey, label La
 	}
 	salt := make([]byte, hint.SaltLen())
 	rand.Read(salt)
+	joint := seipd.StreamOf(sealer)
+	if joint == nil || hint.SHA512 || !joint.HashesBeside() {
+		joint = nil
+	}
 	raw := encodeHeader(hint, env.wrapped)
 	return &Writer{
 		header: layout.Header{Geometry: layout.Geometry{Hint: hint, SEIPDv2: env.v2}, Wrapped: env.wrapped, Raw: raw},
@@ -71,6 +75,7 @@ func NewWriter(dst io.Writer, env *Envelope, signer *packet.PrivateKey, label La
 			onePass:  appendOnePass(make([]byte, 0, hint.OnePassLen()), hint, signer.PubKeyAlgo, salt, signer.Fingerprint),
 			literal:  layout.NewFramer(layout.TagLiteral, literalHeader()),
 			sealer:   sealer,
+			joint:    joint,
 			header:   raw,
 			outer:    layout.NewFramer(layout.TagSEIPD, bodyStart),
 			dst:      dst,

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 
 	"pgpfs/openpgp/internal/budget"
+	"pgpfs/openpgp/internal/cfb"
 	"pgpfs/openpgp/internal/checkpoint"
 	"pgpfs/openpgp/internal/layout"
 	"pgpfs/openpgp/internal/seipd"
@@ -22,6 +23,9 @@ import (
 // idle Writer holds neither goroutines nor batches. The start of a message, its
 // end, and any batch for which the process has no buffers left, go through the
 // steps in the caller's goroutine.
+//
+// Some processors can do the first two steps at once in little more than the time
+// of either. That is used unless there are cores enough to give each its own.
 const (
 	hashStep = iota
 	encryptStep
@@ -30,21 +34,24 @@ const (
 )
 
 const (
-	batchSize = 256 << 10
+	batchSize   = 512 << 10
+	maxInFlight = 10
 	// batchSlack covers what the steps add to a batch, and what they carry over.
-	batchSlack  = 16 << 10
-	maxInFlight = 8
+	batchSlack = 16 << 10
 	// inlineBytes is how much of a message is not worth a goroutine.
 	inlineBytes = 256 << 10
 )
 
-var batchPool = budget.NewPool(batchSize+batchSlack, 64)
+var coresToSpare = runtime.NumCPU() > steps
+
+var batchPool = budget.NewPool(batchSize+batchSlack, 32)
 
 // batch is some content on its way. Each step reads data and writes into spare.
 type batch struct {
 	buffers     [2]*budget.Buffer
 	data, spare []byte
 	last        bool
+	joint       bool // it skips the hash step, whose work the encrypt step does
 }
 
 func newBatch() batch {
@@ -68,6 +75,7 @@ type pipeline struct {
 	literal  layout.Framer
 
 	sealer seipd.Sealer
+	joint  *cfb.Sealer // its cipher, if that can run the signature's hash too
 
 	header []byte // nil once passed on
 	outer  layout.Framer
@@ -106,13 +114,18 @@ func (p *pipeline) submit(first, more []byte) int {
 	b.data = append(append(b.data, first...), more[:n]...)
 	p.submitted += int64(len(b.data))
 	if !inline && b.buffers[0].Pooled() && b.buffers[1].Pooled() {
-		p.enqueue(hashStep, b)
+		if b.joint = p.joint != nil && !coresToSpare; b.joint {
+			p.enqueue(encryptStep, b)
+		} else {
+			p.enqueue(hashStep, b)
+		}
 		return n
 	}
 	if !inline {
 		<-p.slots
 	}
 	p.drain()
+	b.joint = p.joint != nil
 	for step := range steps {
 		p.do(step, &b)
 	}
@@ -126,7 +139,13 @@ func (p *pipeline) finish(rest []byte, sign func(*checkpoint.Table) ([]byte, err
 	b := newBatch()
 	defer b.release()
 	b.data, b.last = append(b.data, rest...), true
-	p.do(hashStep, &b)
+	switch {
+	case p.failure() != nil:
+	case p.joint != nil: // the encrypt step then adds only the signature
+		b.data, b.spare = b.data[:0], p.hashAndEncrypt(b.spare, b.data, true)
+	default:
+		p.do(hashStep, &b)
+	}
 	if p.failure() == nil {
 		signature, err := sign(p.recorder.Table())
 		if err != nil {
@@ -146,20 +165,47 @@ func (p *pipeline) do(step int, b *batch) {
 	if p.failure() != nil {
 		return
 	}
-	switch step {
-	case hashStep:
+	switch {
+	case step == hashStep && b.joint:
+	case step == hashStep:
 		p.recorder.Add(b.data)
-		b.advance(p.literal.Append(append(b.spare, p.onePass...), b.data, b.last))
-		p.onePass = nil
-	case encryptStep:
+		b.advance(p.frame(b.spare, b.data, b.last))
+	case step == encryptStep && b.joint:
+		b.advance(p.hashAndEncrypt(b.spare, b.data, b.last))
+	case step == encryptStep:
 		b.advance(p.sealer.Append(b.spare, b.data, b.last))
-	case storeStep:
+	default:
 		b.advance(p.outer.Append(append(b.spare, p.header...), b.data, b.last))
 		p.header = nil
 		if err := writeAll(p.dst, b.data); err != nil {
 			p.fail(err)
 		}
 	}
+}
+
+// frame appends what content adds to the inner stream.
+func (p *pipeline) frame(dst, content []byte, last bool) []byte {
+	dst, p.onePass = append(dst, p.onePass...), nil
+	return p.literal.Append(dst, content, last)
+}
+
+// hashAndEncrypt does the first two steps, but does not end the encrypted stream.
+func (p *pipeline) hashAndEncrypt(dst, content []byte, last bool) []byte {
+	for more := true; more; {
+		part := content[:min(len(content), cfb.Stride)]
+		content = content[len(part):]
+		more = len(content) > 0
+		at := len(dst)
+		dst = p.frame(dst, part, last && !more)
+		plain := dst[at:]
+		p.recorder.AddWith(part, func(chain, blocks []byte) int {
+			encrypted, hashed := p.joint.EncryptBeside(plain, chain, blocks)
+			plain = plain[encrypted:]
+			return hashed
+		})
+		p.joint.Encrypt(plain, plain)
+	}
+	return dst
 }
 
 func writeAll(dst io.Writer, p []byte) error {
@@ -205,9 +251,6 @@ func (p *pipeline) work(step int) {
 		} else {
 			b.release()
 			<-p.slots
-		}
-		if step != encryptStep {
-			runtime.Gosched() // the cipher is serial and the slowest, so the others give way
 		}
 	}
 }

@@ -52,3 +52,14 @@ func BenchmarkNew(b *testing.B) {
 		}
 	}
 }
+
+func BenchmarkEncryptBeside(b *testing.B) {
+	s, p, other, chain := mustSealer(b, noise(1, 32), available), noise(2, Stride), noise(3, Stride), noise(4, 32)
+	if !s.HashesBeside() {
+		b.Skip("this processor or build has no such kernel")
+	}
+	b.SetBytes(Stride)
+	for b.Loop() {
+		s.EncryptBeside(p, chain, other)
+	}
+}

@@ -30,6 +30,16 @@ func fencedPage(t *testing.T) []byte {
 	return page
 }
 
+func TestWideKernelsStayInsideTheirBuffers(t *testing.T) {
+	page, other, key := fencedPage(t), fencedPage(t), noise(1, 32)
+	for n := wideSize; n <= len(page); n += wideSize {
+		for _, at := range []int{0, len(page) - n} {
+			compareBeside(t, key, 0, page[at:][:n], other[at:][:n])
+			compareCounter(t, available, key, page[at:][:n], 0)
+		}
+	}
+}
+
 // Neither bounds checks nor the race detector see a stray read in assembly.
 func TestKernelsStayInsideTheirBuffers(t *testing.T) {
 	page := fencedPage(t)

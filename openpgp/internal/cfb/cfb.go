@@ -36,7 +36,7 @@ const (
 // features says which kernels to use. The zero value selects the portable code.
 type features struct {
 	aes   bool // encryptBlocks, decryptBlocks and subWord
-	wide  bool // decryptWide; needs aes
+	wide  bool // decryptWide and countWide; needs aes
 	fused bool // sealBlocks; needs aes
 }
 

@@ -39,8 +39,21 @@ func vaesWorks() bool
 //go:noescape
 func decryptWide(s *schedule, dst, src []byte, iv *[blockSize]byte)
 
+// countWide adds to src, a positive multiple of wideSize bytes, the key stream of
+// the counter blocks from first on.
+//
+//go:noescape
+func countWide(s *schedule, dst, src []byte, first *[blockSize]byte)
+
 // sealBlocks is encryptBlocks for AES-256 and a positive multiple of 64 bytes.
 // It also advances the SHA-1 chaining value h over src.
 //
 //go:noescape
 func sealBlocks(s *schedule, dst, src []byte, iv *[blockSize]byte, h *[5]uint32)
+
+// sealBeside is sealBlocks in place, for at most sixteen blocks of the hash. It
+// also runs SHA-256's rounds over as many blocks of other, whose schedule starts
+// at words. chain is in the order that the instructions want.
+//
+//go:noescape
+func sealBeside(s *schedule, p []byte, iv *[blockSize]byte, h *[5]uint32, chain *[8]uint32, words *[2]uint32, other *byte)

@@ -70,7 +70,7 @@ TEXT ·subWord(SB), NOSPLIT, $0-12
 // last key ^ plaintext ^ first key instead, it yields ciphertext ^ first key,
 // which is what the next block's first round takes.
 
-#define STATE     X0
+#define STATE     X14
 #define KEY       X8
 #define FIRST_KEY X9
 #define BOTH_KEYS X10 // first key ^ last key
@@ -129,12 +129,11 @@ block:
 #define PREVIOUS X7 // ABCD before the last step; its A becomes the next E
 #define OLD_ABCD X11
 #define OLD_E    X12
-#define REVERSE  X13
 #define HASH     R9
 
 #define LOAD_WORDS(at, w) \
 	MOVOU  at(SRC), w; \
-	PSHUFB REVERSE, w
+	PSHUFB KEY, w
 
 // EXTEND replaces a, the oldest four words, with the next four.
 #define EXTEND(a, b, c, d) \
@@ -163,6 +162,52 @@ DATA  reverse<>+0(SB)/8, $0x08090a0b0c0d0e0f
 DATA  reverse<>+8(SB)/8, $0x0001020304050607
 GLOBL reverse<>(SB), RODATA|NOPTR, $16
 
+#define START_SEAL \
+	FIND_KEYS;                \
+	START_CHAIN;              \
+	MOVOU  (HASH), ABCD;      \
+	PSHUFD $0x1b, ABCD, ABCD; \
+	PXOR   E, E;              \
+	PINSRD $3, 16(HASH), E
+
+#define END_SEAL \
+	END_CHAIN;                \
+	PSHUFD $0x1b, ABCD, ABCD; \
+	MOVOU  ABCD, (HASH);      \
+	PEXTRD $3, E, 16(HASH)
+
+// SEAL takes 64 bytes, and runs also(0) to also(15) along the way. The hash
+// takes all its input before encryption in place overwrites it. Its first step
+// has its E already.
+#define SEAL(also) \
+	MOVOU reverse<>(SB), KEY; \
+	LOAD_WORDS(0, W0); LOAD_WORDS(16, W1); LOAD_WORDS(32, W2); LOAD_WORDS(48, W3); \
+	MOVO ABCD, OLD_ABCD; MOVO E, OLD_E; \
+	PADDD W0, E; MOVO ABCD, PREVIOUS; SHA1RNDS4 $0, E, ABCD; \
+	ROUNDS(1);               EXTEND(W0, W1, W2, W3); also(0);  \
+	ROUNDS(4);  STEP(0, W1); EXTEND(W1, W2, W3, W0); also(1);  \
+	ROUNDS(7);  STEP(0, W2); EXTEND(W2, W3, W0, W1); also(2);  \
+	ROUNDS(10); STEP(0, W3); EXTEND(W3, W0, W1, W2); also(3);  \
+	FINISH(0);  STEP(0, W0); EXTEND(W0, W1, W2, W3);           \
+	ROUNDS(1);  STEP(1, W1); EXTEND(W1, W2, W3, W0); also(4);  \
+	ROUNDS(4);  STEP(1, W2); EXTEND(W2, W3, W0, W1); also(5);  \
+	ROUNDS(7);  STEP(1, W3); EXTEND(W3, W0, W1, W2); also(6);  \
+	ROUNDS(10); STEP(1, W0); EXTEND(W0, W1, W2, W3); also(7);  \
+	FINISH(16); STEP(1, W1); EXTEND(W1, W2, W3, W0);           \
+	ROUNDS(1);  STEP(2, W2); EXTEND(W2, W3, W0, W1); also(8);  \
+	ROUNDS(4);  STEP(2, W3); EXTEND(W3, W0, W1, W2); also(9);  \
+	ROUNDS(7);  STEP(2, W0); EXTEND(W0, W1, W2, W3); also(10); \
+	ROUNDS(10); STEP(2, W1); EXTEND(W1, W2, W3, W0); also(11); \
+	FINISH(32); STEP(2, W2); EXTEND(W2, W3, W0, W1);           \
+	ROUNDS(1);  STEP(3, W3); EXTEND(W3, W0, W1, W2); also(12); \
+	ROUNDS(4);  STEP(3, W0);                         also(13); \
+	ROUNDS(7);  STEP(3, W1);                         also(14); \
+	ROUNDS(10); STEP(3, W2);                         also(15); \
+	FINISH(48); STEP(3, W3); \
+	MOVO PREVIOUS, E; SHA1NEXTE OLD_E, E; PADDD OLD_ABCD, ABCD
+
+#define NOTHING(i) NOP
+
 // func sealBlocks(s *schedule, dst, src []byte, iv *[16]byte, h *[5]uint32)
 TEXT ·sealBlocks(SB), NOSPLIT, $0-72
 	MOVQ s+0(FP), FIRST
@@ -171,62 +216,62 @@ TEXT ·sealBlocks(SB), NOSPLIT, $0-72
 	MOVQ src_len+40(FP), LEN
 	MOVQ iv+56(FP), IV
 	MOVQ h+64(FP), HASH
-	FIND_KEYS
-	START_CHAIN
-	MOVOU  reverse<>(SB), REVERSE
-	MOVOU  (HASH), ABCD
-	PSHUFD $0x1b, ABCD, ABCD
-	PXOR   E, E
-	PINSRD $3, 16(HASH), E
+	START_SEAL
 
 block:
-	// The hash takes all its input before encryption in place overwrites it.
-	LOAD_WORDS(0, W0)
-	LOAD_WORDS(16, W1)
-	LOAD_WORDS(32, W2)
-	LOAD_WORDS(48, W3)
-	MOVO ABCD, OLD_ABCD
-	MOVO E, OLD_E
-
-	// The first step has its E already.
-	PADDD     W0, E
-	MOVO      ABCD, PREVIOUS
-	SHA1RNDS4 $0, E, ABCD
-
-	ROUNDS(1);               EXTEND(W0, W1, W2, W3)
-	ROUNDS(4);  STEP(0, W1); EXTEND(W1, W2, W3, W0)
-	ROUNDS(7);  STEP(0, W2); EXTEND(W2, W3, W0, W1)
-	ROUNDS(10); STEP(0, W3); EXTEND(W3, W0, W1, W2)
-	FINISH(0);  STEP(0, W0); EXTEND(W0, W1, W2, W3)
-
-	ROUNDS(1);  STEP(1, W1); EXTEND(W1, W2, W3, W0)
-	ROUNDS(4);  STEP(1, W2); EXTEND(W2, W3, W0, W1)
-	ROUNDS(7);  STEP(1, W3); EXTEND(W3, W0, W1, W2)
-	ROUNDS(10); STEP(1, W0); EXTEND(W0, W1, W2, W3)
-	FINISH(16); STEP(1, W1); EXTEND(W1, W2, W3, W0)
-
-	ROUNDS(1);  STEP(2, W2); EXTEND(W2, W3, W0, W1)
-	ROUNDS(4);  STEP(2, W3); EXTEND(W3, W0, W1, W2)
-	ROUNDS(7);  STEP(2, W0); EXTEND(W0, W1, W2, W3)
-	ROUNDS(10); STEP(2, W1); EXTEND(W1, W2, W3, W0)
-	FINISH(32); STEP(2, W2); EXTEND(W2, W3, W0, W1)
-
-	ROUNDS(1);  STEP(3, W3); EXTEND(W3, W0, W1, W2)
-	ROUNDS(4);  STEP(3, W0)
-	ROUNDS(7);  STEP(3, W1)
-	ROUNDS(10); STEP(3, W2)
-	FINISH(48); STEP(3, W3)
-
-	MOVO      PREVIOUS, E
-	SHA1NEXTE OLD_E, E
-	PADDD     OLD_ABCD, ABCD
+	SEAL(NOTHING)
 	ADVANCE(64)
-	JNZ       block
+	JNZ block
 
-	END_CHAIN
-	PSHUFD $0x1b, ABCD, ABCD
-	MOVOU  ABCD, (HASH)
-	PEXTRD $3, E, 16(HASH)
+	END_SEAL
+	RET
+
+// Even then there is room for the 64 rounds of SHA-256, if not for its schedule.
+
+#define ABEF   X13
+#define CDGH   X15
+#define CHAIN  R10
+#define WORDS  R11 // this block's column of a sha256x16.Schedule
+#define OTHER  R12
+
+#define FOUR_ROUNDS(i) \
+	MOVQ        (256*i)(WORDS), X0;     \
+	SHA256RNDS2 X0, ABEF, CDGH;         \
+	MOVQ        (256*i+128)(WORDS), X0; \
+	SHA256RNDS2 X0, CDGH, ABEF
+
+#define FEED(at, v) \
+	MOVOU at(CHAIN), X0; \
+	PADDD X0, v;         \
+	MOVOU v, at(CHAIN)
+
+// func sealBeside(s *schedule, p []byte, iv *[16]byte, h *[5]uint32, chain *[8]uint32, words *[2]uint32, other *byte)
+TEXT ·sealBeside(SB), NOSPLIT, $0-72
+	MOVQ  s+0(FP), FIRST
+	MOVQ  p_base+8(FP), DST
+	MOVQ  DST, SRC
+	MOVQ  p_len+16(FP), LEN
+	MOVQ  iv+32(FP), IV
+	MOVQ  h+40(FP), HASH
+	MOVQ  chain+48(FP), CHAIN
+	MOVQ  words+56(FP), WORDS
+	MOVQ  other+64(FP), OTHER
+	START_SEAL
+	MOVOU (CHAIN), ABEF
+	MOVOU 16(CHAIN), CDGH
+
+block:
+	PREFETCHT1 const_Stride(OTHER)
+	PREFETCHT1 const_Stride(DST)
+	SEAL(FOUR_ROUNDS)
+	FEED(0, ABEF)
+	FEED(16, CDGH)
+	ADDQ       $8, WORDS
+	ADDQ       $64, OTHER
+	ADVANCE(64)
+	JNZ        block
+
+	END_SEAL
 	RET
 
 // Decryption has no chain: each block's key stream comes from the ciphertext
@@ -309,6 +354,15 @@ done:
 	VPXOR   at(SRC), y, y; \
 	VMOVDQU y, at(DST)
 
+// FINISH_WIDE encrypts Y0-Y7, and makes them the key stream for the next bytes.
+#define FINISH_WIDE \
+	ROUND_Y(VPXOR, 0(FIRST));                                                    \
+	MIDDLE_ROUNDS(round, ROUND_Y(VAESENC, 0(NEXT)));                             \
+	ROUND_Y(VAESENCLAST, 0(LAST));                                               \
+	OUTPUT_Y(0, Y0); OUTPUT_Y(32, Y1); OUTPUT_Y(64, Y2); OUTPUT_Y(96, Y3);       \
+	OUTPUT_Y(128, Y4); OUTPUT_Y(160, Y5); OUTPUT_Y(192, Y6); OUTPUT_Y(224, Y7); \
+	ADVANCE(const_wideSize)
+
 // func decryptWide(s *schedule, dst, src []byte, iv *[16]byte)
 TEXT ·decryptWide(SB), NOSPLIT, $0-64
 	MOVQ    s+0(FP), FIRST
@@ -329,20 +383,46 @@ sixteen:
 	VMOVDQU     176(SRC), Y6
 	VMOVDQU     208(SRC), Y7
 	VMOVDQU     240(SRC), FEEDBACK
-	ROUND_Y(VPXOR, 0(FIRST))
-	MIDDLE_ROUNDS(round, ROUND_Y(VAESENC, 0(NEXT)))
-	ROUND_Y(VAESENCLAST, 0(LAST))
-	OUTPUT_Y(0, Y0)
-	OUTPUT_Y(32, Y1)
-	OUTPUT_Y(64, Y2)
-	OUTPUT_Y(96, Y3)
-	OUTPUT_Y(128, Y4)
-	OUTPUT_Y(160, Y5)
-	OUTPUT_Y(192, Y6)
-	OUTPUT_Y(224, Y7)
-	ADVANCE(const_wideSize)
+	FINISH_WIDE
 	JNZ         sixteen
 
 	VMOVDQU FEEDBACK, (IV)
+	VZEROUPPER
+	RET
+
+// The counter is kept with its bytes reversed, so that it can be added to.
+
+#define COUNTER  Y9
+#define TWO      Y10
+#define REVERSAL Y12
+
+#define COUNT(y) \
+	VPSHUFB REVERSAL, COUNTER, y; \
+	VPADDD  TWO, COUNTER, COUNTER
+
+// func countWide(s *schedule, dst, src []byte, first *[16]byte)
+TEXT ·countWide(SB), NOSPLIT, $0-64
+	MOVQ           s+0(FP), FIRST
+	MOVQ           dst_base+8(FP), DST
+	MOVQ           src_base+32(FP), SRC
+	MOVQ           src_len+40(FP), LEN
+	MOVQ           first+56(FP), IV
+	FIND_KEYS
+	VBROADCASTI128 reverse<>(SB), REVERSAL
+	VBROADCASTI128 (IV), COUNTER
+	VPSHUFB        REVERSAL, COUNTER, COUNTER
+	MOVL           $1, R9
+	VMOVD          R9, X0
+	VPERM2I128     $0x08, Y0, Y0, Y1 // one in the high block only
+	VPADDD         Y1, COUNTER, COUNTER
+	VPOR           Y0, Y1, TWO
+	VPADDD         TWO, TWO, TWO
+
+sixteen:
+	COUNT(Y0); COUNT(Y1); COUNT(Y2); COUNT(Y3)
+	COUNT(Y4); COUNT(Y5); COUNT(Y6); COUNT(Y7)
+	FINISH_WIDE
+	JNZ sixteen
+
 	VZEROUPPER
 	RET

@@ -86,27 +86,35 @@ func (s *Sealer) hashThenEncrypt(dst, src []byte) {
 
 // hashWhileEncrypting takes whole SHA-1 blocks, starting at a block boundary.
 func (s *Sealer) hashWhileEncrypting(dst, src []byte) {
-	state, err := s.mdc.AppendBinary(s.scratch[:0])
-	if err != nil || len(state) != stateSize {
-		panic("cfb: crypto/sha1 has an unknown state format")
-	}
-	var h [5]uint32
-	for i := range h {
-		h[i] = binary.BigEndian.Uint32(state[stateWords+4*i:])
-	}
-
+	h := s.takeChain()
 	s.length += uint64(len(src))
 	for len(src) > 0 {
 		n := runLength(src, sha1.BlockSize)
 		sealBlocks(&s.cipher.schedule, dst, src[:n], &s.iv, &h)
 		dst, src = dst[n:], src[n:]
 	}
+	s.returnChain(h)
+}
 
-	for i, word := range h {
-		binary.BigEndian.PutUint32(state[stateWords+4*i:], word)
+// takeChain returns the chaining value of the MDC's hash, for a kernel to advance.
+func (s *Sealer) takeChain() (h [5]uint32) {
+	state, err := s.mdc.AppendBinary(s.scratch[:0])
+	if err != nil || len(state) != stateSize {
+		panic("cfb: crypto/sha1 has an unknown state format")
 	}
-	binary.BigEndian.PutUint64(state[stateLength:], s.length)
-	if err := s.mdc.UnmarshalBinary(state); err != nil {
+	for i := range h {
+		h[i] = binary.BigEndian.Uint32(state[stateWords+4*i:])
+	}
+	return h
+}
+
+// returnChain follows takeChain, once length counts what h has taken in.
+func (s *Sealer) returnChain(h [5]uint32) {
+	for i, word := range h {
+		binary.BigEndian.PutUint32(s.scratch[stateWords+4*i:], word)
+	}
+	binary.BigEndian.PutUint64(s.scratch[stateLength:], s.length)
+	if err := s.mdc.UnmarshalBinary(s.scratch[:]); err != nil {
 		panic("cfb: crypto/sha1 refused its own state: " + err.Error())
 	}
 }

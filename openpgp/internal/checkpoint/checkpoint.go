@@ -69,7 +69,7 @@ func (h *Hasher) encode() []byte {
 // State returns the current state. It is valid until the next call on h.
 func (h *Hasher) State() []byte {
 	b := h.encode()
-	pending := binary.BigEndian.Uint64(b[len(b)-8:]) % uint64(h.BlockSize())
+	pending := lengthIn(b) % uint64(h.BlockSize())
 	return b[magicLen:][:h.Size()+int(pending)]
 }
 
@@ -77,8 +77,31 @@ func (h *Hasher) State() []byte {
 func (h *Hasher) Resume(state []byte, off int64) {
 	b := h.encode()
 	copy(b[magicLen:], state)
-	binary.BigEndian.PutUint64(b[len(b)-8:], uint64(off)+uint64(h.saltLen))
+	h.decode(b, uint64(off)+uint64(h.saltLen))
+}
+
+func lengthIn(encoded []byte) uint64 { return binary.BigEndian.Uint64(encoded[len(encoded)-8:]) }
+
+func (h *Hasher) decode(b []byte, length uint64) {
+	binary.BigEndian.PutUint64(b[len(b)-8:], length)
 	if err := h.UnmarshalBinary(b); err != nil {
 		panic("checkpoint: the hash refuses its own encoding: " + err.Error())
 	}
+}
+
+// A Compressor is a quicker way than the hash's own to take the start of blocks
+// into a chaining value. It returns how many bytes it took: whole blocks, or none.
+type Compressor func(chain, blocks []byte) int
+
+// writeWith is Write with the help of compress, which may be nil.
+func (h *Hasher) writeWith(p []byte, compress Compressor) {
+	if compress != nil {
+		n := min(len(p), int(-lengthIn(h.encode())%uint64(h.BlockSize())))
+		h.Write(p[:n])
+		b := h.encode()
+		taken := compress(b[magicLen:][:h.Size()], p[n:])
+		h.decode(b, lengthIn(b)+uint64(taken))
+		p = p[n+taken:]
+	}
+	h.Write(p)
 }

@@ -81,13 +81,16 @@ func NewRecorder(h crypto.Hash, salt []byte) *Recorder {
 }
 
 // Add hashes more content.
-func (r *Recorder) Add(p []byte) {
+func (r *Recorder) Add(p []byte) { r.AddWith(p, nil) }
+
+// AddWith is Add with the help of compress.
+func (r *Recorder) AddWith(p []byte, compress Compressor) {
 	for len(p) > 0 {
 		if r.size > 0 && r.size%r.segment == 0 {
 			r.endSegment()
 		}
 		n := min(int64(len(p)), r.segment-r.size%r.segment)
-		r.hasher.Write(p[:n])
+		r.hasher.writeWith(p[:n], compress)
 		r.size += n
 		p = p[n:]
 	}

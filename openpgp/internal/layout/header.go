@@ -121,8 +121,8 @@ type Header struct {
 }
 
 const (
-	// firstRead covers the header of up to ten Curve25519 recipients.
-	firstRead = 1280
+	// firstRead covers the header of up to four Curve25519 recipients.
+	firstRead = 512
 	maxRead   = 1 << 20
 )
 

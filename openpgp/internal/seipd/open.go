@@ -42,8 +42,9 @@ type Opener struct {
 	geometry layout.Geometry
 	outer    layout.Framing
 	innerLen int64
-	stream   *cfb.Cipher // version 1
-	chunks   chunkCipher // version 2
+	stream   *cfb.Cipher  // version 1
+	chunks   chunkCipher  // version 2
+	counter  *cfb.Counter // version 2, if tags are skipped
 }
 
 // NewOpener prepares to decrypt the packet at the given offset of src.
@@ -80,6 +81,9 @@ func (o *Opener) body(buf []byte, off int64, n int) ([]byte, error) {
 // inner returns n > 0 bytes of the inner stream from off, somewhere in scratch.
 // In version 1 the prefix lies before offset 0, and the MDC after the end.
 func (o *Opener) inner(scratch []byte, off int64, n int) ([]byte, error) {
+	if o.counter != nil && off+int64(n) <= o.innerLen/layout.Chunk*layout.Chunk {
+		return o.innerUntagged(scratch, off, n)
+	}
 	if o.geometry.SEIPDv2 {
 		return o.innerV2(scratch, off, n)
 	}

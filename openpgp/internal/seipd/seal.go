@@ -49,6 +49,13 @@ func NewSealer(key []byte, v2 bool) (Sealer, []byte, error) {
 	return sealerV1{stream}, start, nil
 }
 
+// StreamOf returns the cipher of a version 1 packet, and otherwise nil.
+// Encrypting with it is the same as an Append that is not the last.
+func StreamOf(s Sealer) *cfb.Sealer {
+	v1, _ := s.(sealerV1)
+	return v1.stream
+}
+
 type sealerV1 struct{ stream *cfb.Sealer }
 
 func (s sealerV1) Append(dst, src []byte, last bool) []byte {
@@ -74,6 +81,7 @@ func (s sealerV1) encrypt(dst, src []byte) []byte {
 // chunkCipher is the keyed AEAD of one version 2 packet.
 type chunkCipher struct {
 	aead cipher.AEAD
+	key  []byte
 	iv   [4]byte
 }
 
@@ -92,7 +100,7 @@ func newChunkCipher(key, salt []byte) (chunkCipher, error) {
 		return chunkCipher{}, err
 	}
 	aead, err := cipher.NewGCM(block)
-	return chunkCipher{aead, [4]byte(derived[KeyLen:])}, err
+	return chunkCipher{aead, derived[:KeyLen], [4]byte(derived[KeyLen:])}, err
 }
 
 // nonce sets n for the chunk of the given index, and returns it.

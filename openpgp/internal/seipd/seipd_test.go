@@ -5,8 +5,10 @@ import (
 	"crypto/aes"
 	"crypto/cipher"
 	"encoding/binary"
+	"math/rand/v2"
 	"testing"
 
+	"pgpfs/openpgp/internal/cfb"
 	"pgpfs/openpgp/internal/layout"
 )
 
@@ -76,10 +78,41 @@ func TestReadContentFarIn(t *testing.T) {
 				t.Fatal(err)
 			}
 			opener.Source = island{at, packet}
-			got := make([]byte, len(want))
-			if err := opener.ReadContent(got, off); err != nil || !bytes.Equal(got, want) {
-				t.Errorf("v2 %v: wrong content at %d (%v)", v2, off, err)
+			for _, opener := range []*Opener{opener, opener.SkippingTags()} {
+				got := make([]byte, len(want))
+				if err := opener.ReadContent(got, off); err != nil || !bytes.Equal(got, want) {
+					t.Errorf("v2 %v: wrong content at %d (%v)", v2, off, err)
+				}
 			}
+		}
+	}
+}
+
+func TestSkippingTagsReadsEveryRange(t *testing.T) {
+	key, g := bytes.Repeat([]byte{7}, KeyLen), layout.Geometry{SEIPDv2: true, Size: 3 * window}
+	inner, random := make([]byte, g.InnerLen()), rand.New(rand.NewPCG(1, 2))
+	_, _ = rand.NewChaCha8([32]byte{}).Read(inner)
+	sealer, start, err := NewSealer(key, true)
+	if err != nil {
+		t.Fatal(err)
+	}
+	framer := layout.NewFramer(layout.TagSEIPD, start)
+	opener, err := NewOpener(bytes.NewReader(framer.Append(nil, sealer.Append(nil, inner, true), true)), 0, g, key)
+	if err != nil {
+		t.Fatal(err)
+	}
+	opener = opener.SkippingTags()
+	// Ranges begin and end on and beside the boundaries of chunks and of the counter's units.
+	place := func() int {
+		unit := []int{1, cfb.CounterUnit, layout.Chunk}[random.IntN(3)]
+		return min(len(inner), max(0, random.IntN(len(inner)/unit+2)*unit+random.IntN(3)-1))
+	}
+	for range 3000 {
+		a, b := place(), place()
+		want := inner[min(a, b):max(a, b)]
+		got := make([]byte, len(want))
+		if err := opener.ReadInner(got, int64(min(a, b))); err != nil || !bytes.Equal(got, want) {
+			t.Fatalf("wrong bytes between %d and %d (%v)", a, b, err)
 		}
 	}
 }

@@ -4,11 +4,23 @@ package sha256x16
 
 import "golang.org/x/sys/cpu"
 
-// Available says whether this processor and build can run [State.Compress].
-var Available = cpu.X86.HasAVX512F && cpu.X86.HasAVX512BW
+// Available says whether this processor and build can run the package.
+var Available = cpu.X86.HasAVX512F && cpu.X86.HasAVX512BW && cpu.X86.HasAVX512VL
 
 //go:noescape
-func compress(s *State, data *byte, stride, blocks int)
+func compressWide(s *State, inputs *[Lanes]*byte, n int)
+
+// compressNarrow leaves alone all but the first NarrowLanes.
+//
+//go:noescape
+func compressNarrow(s *State, inputs *[Lanes]*byte, n int)
+
+// expand puts into lane i the block at offset order[i].
+//
+//go:noescape
+func expand(s *Schedule, blocks *[Lanes * BlockSize]byte, order *[Lanes]int)
+
+var byteSwap = [16]byte{3, 2, 1, 0, 7, 6, 5, 4, 11, 10, 9, 8, 15, 14, 13, 12} //nolint:unused // read by the assembly
 
 // roundConstants is read by the assembly (FIPS 180-4, section 4.2.2).
 var roundConstants = [64]uint32{ //nolint:unused // see above

@@ -2,7 +2,9 @@
 
 package sha256x16
 
-// Available says whether this processor and build can run [State.Compress].
+// Available says whether this processor and build can run the package.
 const Available = false
 
-func compress(*State, *byte, int, int) {}
+func compressWide(*State, *[Lanes]*byte, int)                 { panic("unreachable") }
+func compressNarrow(*State, *[Lanes]*byte, int)               { panic("unreachable") }
+func expand(*Schedule, *[Lanes * BlockSize]byte, *[Lanes]int) { panic("unreachable") }

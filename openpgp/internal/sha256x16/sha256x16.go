@@ -1,6 +1,7 @@
 // Package sha256x16 runs SHA-256's compression function (FIPS 180-4, section
-// 6.2.2) on sixteen independent inputs at once. With AVX-512 that is about
-// twice as fast as the SHA instructions are on one input after another.
+// 6.2.2) on sixteen independent inputs at once. With AVX-512 that is over
+// twice as fast as the SHA instructions are on one input after another. For a
+// single input it can still prepare the schedules of sixteen blocks at once.
 //
 // There is no portable form: without [Available], use crypto/sha256.
 package sha256x16
@@ -10,6 +11,12 @@ import "encoding/binary"
 const (
 	// Lanes is the number of inputs.
 	Lanes = 16
+	// NarrowLanes is how many fit in half a register. Each then costs a quarter
+	// more than one of Lanes, and not twice as much.
+	NarrowLanes = 8
+	// Stride is how far beyond each input the narrow kernel fetches memory into
+	// the cache, for a caller who will fill that next.
+	Stride = 32 << 10
 	// Size is the length of a chaining value.
 	Size = 32
 	// BlockSize is the length of a block of input.
@@ -34,11 +41,41 @@ func (s *State) Append(dst []byte, lane int) []byte {
 	return dst
 }
 
-// Compress takes n bytes, a whole number of blocks, into each lane: those of
-// lane i start at data[i*stride]. It panics unless Available is true.
-func (s *State) Compress(data []byte, stride, n int) {
-	if !Available || n <= 0 || n%BlockSize != 0 || stride < 0 || (Lanes-1)*stride+n > len(data) {
+// Compress takes inputs[i][from:to], a whole number of blocks, into lane i. What
+// becomes of the other lanes is undefined. It panics unless Available is true.
+func (s *State) Compress(inputs [][]byte, from, to int) {
+	if !Available || len(inputs) == 0 || len(inputs) > Lanes || to <= from || (to-from)%BlockSize != 0 {
 		panic("sha256x16: bad call of Compress")
 	}
-	compress(s, &data[0], stride, n/BlockSize)
+	var starts [Lanes]*byte
+	for i := range starts {
+		input := inputs[min(i, len(inputs)-1)]
+		starts[i] = &input[from:to:len(input)][0]
+	}
+	if len(inputs) <= NarrowLanes {
+		compressNarrow(s, &starts, to-from)
+	} else {
+		compressWide(s, &starts, to-from)
+	}
+}
+
+// A Schedule holds what the rounds take from sixteen blocks: [i][b] is the word
+// and the constant, added, of rounds 2i and 2i+1 of block b. That is the operand
+// of the SHA256RNDS2 instruction.
+type Schedule [32][Lanes][2]uint32
+
+// pairOrder undoes the order in which the kernel stores its lanes.
+var pairOrder = func() (order [Lanes]int) {
+	for lane := range order {
+		order[lane] = (lane/4*2 + lane%2 + lane/2%2*8) * BlockSize
+	}
+	return order
+}()
+
+// Expand sets s to the schedule of blocks. It panics unless Available is true.
+func (s *Schedule) Expand(blocks *[Lanes * BlockSize]byte) {
+	if !Available {
+		panic("sha256x16: bad call of Expand")
+	}
+	expand(s, blocks, &pairOrder)
 }

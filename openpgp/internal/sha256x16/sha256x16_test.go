@@ -4,21 +4,19 @@ import (
 	"bytes"
 	"crypto"
 	"crypto/sha256"
+	"fmt"
 	"math/rand/v2"
+	"slices"
 	"testing"
 
 	"pgpfs/openpgp/internal/checkpoint"
 )
 
 func FuzzCompress(f *testing.F) {
-	for i := range uint8(20) {
-		f.Add([]byte{i}, i, 13*i)
+	for i := range uint8(2 * Lanes) {
+		f.Add([]byte{i}, i, i, 13*i)
 	}
-	f.Fuzz(func(t *testing.T, seed []byte, blocks, gap uint8) {
-		n := (1 + int(blocks)) * BlockSize
-		stride := n + int(gap)
-		data := make([]byte, (Lanes-1)*stride+n)
-		_, _ = rand.NewChaCha8(sha256.Sum256(seed)).Read(data)
+	f.Fuzz(func(t *testing.T, seed []byte, lanes, blocks, gap uint8) {
 		if !Available {
 			defer func() {
 				if recover() == nil {
@@ -26,38 +24,63 @@ func FuzzCompress(f *testing.F) {
 				}
 			}()
 		}
+		from, to := int(gap), int(gap)+(1+int(blocks))*BlockSize
+		random, inputs := rand.NewChaCha8(sha256.Sum256(seed)), make([][]byte, 1+lanes%Lanes)
 		var s State
 		var want []byte
-		for lane := range Lanes {
-			h := checkpoint.NewHasher(crypto.SHA256, data[lane:][:BlockSize])
+		for lane := range inputs {
+			inputs[lane] = make([]byte, to)
+			_, _ = random.Read(inputs[lane])
+			h := checkpoint.NewHasher(crypto.SHA256, inputs[lane][:BlockSize])
 			s.Set(lane, h.State())
-			h.Write(data[lane*stride:][:n])
+			h.Write(inputs[lane][from:])
 			want = append(want, h.State()...)
 		}
-		s.Compress(data, stride, n)
-		for lane := range Lanes {
+		s.Compress(inputs, from, to)
+		for lane := range inputs {
 			if !bytes.Equal(s.Append(nil, lane), want[lane*Size:][:Size]) {
-				t.Fatalf("lane %d differs from crypto/sha256", lane)
+				t.Fatalf("lane %d of %d differs from crypto/sha256", lane, len(inputs))
 			}
 		}
 	})
 }
 
+func TestCompressRefusesAShortInput(t *testing.T) {
+	defer func() {
+		if recover() == nil {
+			t.Error("Compress read beyond an input")
+		}
+	}()
+	roomy := make([]byte, 2*BlockSize)
+	new(State).Compress([][]byte{roomy, roomy[:BlockSize]}, 0, 2*BlockSize)
+}
+
+// Expand is held to crypto/sha256 in package cfb, which has the rounds for it.
+
 func BenchmarkCompress(b *testing.B) {
-	const n, stride = 8 << 10, 8<<10 + BlockSize
-	data := make([]byte, Lanes*stride)
+	const n = 8 << 10
+	data := make([]byte, Lanes*n)
 	b.Run("crypto/sha256", func(b *testing.B) {
 		b.SetBytes(Lanes * n)
 		for b.Loop() {
-			sha256.Sum256(data[:Lanes*n])
+			sha256.Sum256(data)
 		}
 	})
-	if Available {
-		b.Run("sixteen lanes", func(b *testing.B) {
-			b.SetBytes(Lanes * n)
-			for s := new(State); b.Loop(); {
-				s.Compress(data, stride, n)
+	if !Available {
+		return
+	}
+	for _, lanes := range []int{NarrowLanes, Lanes} {
+		b.Run(fmt.Sprint(lanes, " lanes"), func(b *testing.B) {
+			b.SetBytes(int64(lanes) * n)
+			for s, inputs := new(State), slices.Collect(slices.Chunk(data[:lanes*n], n)); b.Loop(); {
+				s.Compress(inputs, 0, n)
 			}
 		})
 	}
+	b.Run("schedule only", func(b *testing.B) {
+		b.SetBytes(Lanes * BlockSize)
+		for s := new(Schedule); b.Loop(); {
+			s.Expand((*[Lanes * BlockSize]byte)(data))
+		}
+	})
 }

@@ -42,14 +42,33 @@ type pattern struct {
 // stream is a run of reads that follow each other.
 type stream struct {
 	end, run int64
-	queued   int // segments below this have been offered to the workers
+	number   uint64 // 0 until it is sequential
+	queued   int    // segments below this have been offered to the workers
+}
+
+// streams tells how long the process has had just one stream.
+type streams struct {
+	count, latest uint64 // the numbers of the newest, and of the one that read last
+	alone         int64  // what that has read since another did
+}
+
+func (all *streams) note(s *stream, n int) {
+	if s.number == 0 {
+		all.count++
+		s.number = all.count
+	}
+	if s.number != all.latest {
+		all.latest, all.alone = s.number, 0
+	}
+	all.alone += int64(n)
 }
 
 // task asks a worker for a pass.
 type task struct {
-	index int
-	keep  bool
-	sweep bool // take other unknown segments along
+	index  int
+	keep   bool
+	sweep  bool // take other unknown segments along
+	convey bool // a long stream will want the next ones too
 }
 
 // observe classifies a read and sets workers going ahead of it.
@@ -71,6 +90,7 @@ func (r *Reader) observe(off int64, n int) access {
 			return p.unsettled()
 		}
 		p.jumps = 0
+		cache.streams.note(s, n)
 		r.readAhead(s)
 		return sequential
 	}
@@ -101,8 +121,12 @@ func (r *Reader) readAhead(s *stream) {
 	if sweep {
 		depth += sha256x16.Lanes
 	}
+	convey, workers := keep && r.suitsConveyor(), runtime.NumCPU()
+	if convey {
+		workers = 1
+	}
 	for s.queued = max(s.queued, current+1); s.queued <= current+depth && s.queued < len(r.segments); s.queued++ {
-		r.enqueue(task{index: s.queued, keep: keep, sweep: sweep}, runtime.NumCPU())
+		r.enqueue(task{index: s.queued, keep: keep, sweep: sweep, convey: convey}, workers)
 	}
 }
 
@@ -131,13 +155,13 @@ func (r *Reader) enqueue(t task, limit int) {
 func (r *Reader) work() {
 	cache.mu.Lock()
 	defer cache.mu.Unlock()
-	for len(r.queue) > 0 {
+	for len(r.queue) > 0 && (r.workers == 1 || !r.queue[0].convey) { // the conveyor takes one at a time
 		t := r.queue[0]
 		r.queue = r.queue[1:]
 		if r.wanted(t) {
 			passes := r.claim(t)
 			cache.mu.Unlock()
-			r.run(passes, true)
+			r.run(passes)
 			cache.mu.Lock()
 		}
 	}

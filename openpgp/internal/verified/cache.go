@@ -13,7 +13,7 @@ const (
 	// maxCachedSegment is the largest segment whose plaintext is kept.
 	maxCachedSegment = 4 << 20
 
-	plaintextBudget = 24 << 20
+	plaintextBudget = 28 << 20
 	proofBudget     = 24 << 20
 )
 
@@ -31,7 +31,8 @@ type segmentCache struct {
 	plaintexts list.List // of *plaintext, the most recently used last
 	proofs     list.List // of *proofs, likewise
 	proofBytes int
-	workers    int // of all readers
+	workers    int     // of all readers
+	streams    streams // likewise
 }
 
 // plaintext is a segment's content.
@@ -86,19 +87,34 @@ func (c *segmentCache) touch(p *proofs) { c.proofs.MoveToBack(p.place) }
 
 // reserve returns room for n bytes, or nil if passes under way hold it all.
 func (c *segmentCache) reserve(n int64) *plaintext {
-	count := int((n + blockSize - 1) / blockSize)
-	p := &plaintext{blocks: make([]*budget.Buffer, 0, count), unread: n}
-	for len(p.blocks) < count {
-		if b := c.blocks.TryGet(); b != nil {
-			p.blocks = append(p.blocks, b)
-		} else if oldest := c.plaintexts.Front(); oldest != nil {
-			c.dropPlaintext(oldest.Value.(*plaintext))
-		} else {
+	p := newPlaintext(n)
+	for len(p.blocks) < cap(p.blocks) {
+		if !c.extend(p) {
 			p.release()
 			return nil
 		}
 	}
 	return p
+}
+
+// newPlaintext returns a plaintext of n bytes that has no blocks yet.
+func newPlaintext(n int64) *plaintext {
+	return &plaintext{blocks: make([]*budget.Buffer, 0, (n+blockSize-1)/blockSize), unread: n}
+}
+
+// extend gives p one more block, and reports whether there was one.
+func (c *segmentCache) extend(p *plaintext) bool {
+	for {
+		if b := c.blocks.TryGet(); b != nil {
+			p.blocks = append(p.blocks, b)
+			return true
+		}
+		oldest := c.plaintexts.Front()
+		if oldest == nil {
+			return false
+		}
+		c.dropPlaintext(oldest.Value.(*plaintext))
+	}
 }
 
 // store makes the result of a pass the entry of s. plain may be nil.

@@ -2,7 +2,6 @@ package verified
 
 import (
 	"io/fs"
-	"runtime"
 	"slices"
 
 	"pgpfs/openpgp/internal/budget"
@@ -14,8 +13,9 @@ var windowPool = budget.NewPool(blockSize, 48)
 
 // pass is one verification of one segment.
 type pass struct {
-	index int
-	plain *plaintext // where to keep the content, or nil
+	index        int
+	keep, convey bool       // as in its task
+	plain        *plaintext // where to keep the content, or nil
 
 	done   chan struct{} // closed once the fields below are set
 	proofs []byte
@@ -24,52 +24,52 @@ type pass struct {
 
 // claim begins the passes for t, which the caller must run. It needs cache.mu.
 func (r *Reader) claim(t task) []*pass {
-	passes := []*pass{r.begin(t.index, t.keep)}
+	passes := []*pass{r.begin(t)}
 	if t.sweep {
 		for _, i := range r.companions(t.index) {
-			passes = append(passes, r.begin(i, false))
+			passes = append(passes, r.begin(task{index: i}))
 		}
 	}
 	return passes
 }
 
-func (r *Reader) begin(i int, keep bool) *pass {
+func (r *Reader) begin(t task) *pass {
 	// A worker that came late would find the plaintext spent, and hash it again.
-	r.queue = slices.DeleteFunc(r.queue, func(t task) bool { return t.index == i })
-	p := &pass{index: i, done: make(chan struct{})}
-	if keep && cacheable(r.table) {
-		start, end := r.table.Bounds(i)
-		p.plain = cache.reserve(end - start)
-	}
-	r.segments[i].pass = p
+	r.queue = slices.DeleteFunc(r.queue, func(queued task) bool { return queued.index == t.index })
+	p := &pass{index: t.index, keep: t.keep && cacheable(r.table), convey: t.convey && cacheable(r.table), done: make(chan struct{})}
+	r.segments[t.index].pass = p
 	return p
 }
 
 // run does the passes from one claim and publishes their results. A failure is
 // not remembered: the storage may mend.
-func (r *Reader) run(passes []*pass, background bool) {
+func (r *Reader) run(passes []*pass) {
 	proceed := func() error {
-		if background {
-			runtime.Gosched() // or a waiting request would sit out a whole time slice
-		}
 		if r.closed.Load() {
 			return fs.ErrClosed
 		}
 		return nil
 	}
-	for _, p := range passes {
-		start, end := r.table.Bounds(p.index)
-		p.proofs = make([]byte, 0, r.prover.listLen(end-start))
-	}
-	if len(passes) == 1 {
-		p := passes[0]
-		p.err = r.hashSegment(p.index, p.plain, &p.proofs, proceed)
-	} else if len(passes) > 1 {
+	switch {
+	case len(passes) > 1:
 		r.hashTogether(passes, proceed)
+	case len(passes) == 1 && !belt.deliver(r, passes[0], proceed):
+		r.hashAlone(passes[0], proceed)
 	}
 	for _, p := range passes {
 		r.finish(p)
 	}
+}
+
+func (r *Reader) hashAlone(p *pass, proceed func() error) {
+	start, end := r.table.Bounds(p.index)
+	if p.keep {
+		cache.mu.Lock()
+		p.plain = cache.reserve(end - start)
+		cache.mu.Unlock()
+	}
+	p.proofs = make([]byte, 0, r.prover.listLen(end-start))
+	p.err = r.hashSegment(p.index, p.plain, &p.proofs, proceed)
 }
 
 func (r *Reader) finish(p *pass) {

@@ -6,8 +6,9 @@
 // that later reads check only the pieces they need, and notice storage that
 // has changed. For sequential reading it also leaves the plaintext, so that no
 // byte is hashed twice. Workers run passes ahead of sequential reads, and
-// sweep the file under scattered ones. Proofs and plaintext live in one bounded
-// cache for the whole process, and a read can always do without them.
+// sweep the file under scattered ones; where the processor can, they hash
+// several segments side by side. Proofs and plaintext live in one bounded cache
+// for the whole process, and a read can always do without them.
 package verified
 
 import (
@@ -97,14 +98,17 @@ func (r *Reader) readSegment(i int, p []byte, off int64, how access) error {
 		}
 		var mine []*pass
 		if s.pass == nil {
-			mine = r.claim(task{index: i, keep: how != scattered, sweep: how == scattered && r.sweeping()})
+			mine = r.claim(task{
+				index: i, keep: how != scattered,
+				sweep: how == scattered && r.sweeping(), convey: how == sequential && r.suitsConveyor(),
+			})
 		}
 		if how == scattered {
 			r.missed()
 		}
 		current := s.pass
 		cache.mu.Unlock()
-		r.run(mine, false)
+		r.run(mine)
 		<-current.done
 		if current.err != nil {
 			return current.err
@@ -133,4 +137,5 @@ func (r *Reader) Close() {
 	}
 	cache.mu.Unlock()
 	r.busy.Wait()
+	belt.leave(r)
 }

@@ -1,7 +1,6 @@
 package verified
 
 import (
-	"bytes"
 	"crypto"
 	"runtime"
 
@@ -20,17 +19,16 @@ const (
 	minLanes = 8
 	// maxSweptSegment bounds how long a read waits for segments that it did not ask for.
 	maxSweptSegment = 64 << 20
-	// A lane holds the input left over from the last window, and the next window.
-	// That is one piece or more, in any file with segments of maxSweptSegment.
-	laneWindow = 32 << 10
-	laneStride = laneWindow + sha256x16.BlockSize
 )
 
-var lanePool = budget.NewPool(sha256x16.Lanes*laneStride, maxWorkers)
+var lanePool = budget.NewPool(sha256x16.Lanes*laneWindow, maxWorkers)
 
 func (r *Reader) hasLanes() bool {
 	return sha256x16.Available && r.table.Hash == crypto.SHA256 && r.table.Segment <= maxSweptSegment
 }
+
+// wholeSegments leaves out a short last one, which cannot go in a lane.
+func (r *Reader) wholeSegments() int { return int(r.table.Size / r.table.Segment) }
 
 // The next three methods need cache.mu.
 
@@ -51,7 +49,7 @@ func (r *Reader) missed() {
 // companions returns the next unknown segments, if enough are left to hash
 // together with segment i.
 func (r *Reader) companions(i int) []int {
-	whole := int(r.table.Size / r.table.Segment) // lanes must be of one length
+	whole := r.wholeSegments()
 	if !r.hasLanes() || i >= whole {
 		return nil
 	}
@@ -75,54 +73,22 @@ func (r *Reader) hashTogether(passes []*pass, proceed func() error) {
 	buf := lanePool.TryGet()
 	if buf == nil {
 		for _, p := range passes {
-			p.err = r.hashSegment(p.index, nil, &p.proofs, proceed)
+			r.hashAlone(p, proceed)
 		}
 		return
 	}
 	defer buf.Release()
-	h := r.prover.hasher()
-	defer r.prover.hashers.Put(h)
-	// The hash's blocks lag the content by the salt's length.
-	lag, piece := len(r.table.Salt), r.prover.piece
-	var chains sha256x16.State
-	appendState := func(dst []byte, lane, at int) []byte {
-		return append(chains.Append(dst, lane), buf.B[lane*laneStride+at:][:lag]...)
-	}
-	for lane, p := range passes {
-		before := r.table.Before(p.index)
-		chains.Set(lane, before)
-		copy(buf.B[lane*laneStride+laneWindow:], before[sha256x16.Size:])
+	set := laneSet{r: r}
+	for k, p := range passes {
+		set.start(k, p).window = buf.B[k*laneWindow:][:laneWindow]
 	}
 	for off := int64(0); off < r.table.Segment; off += laneWindow {
-		stop := proceed()
-		for lane, p := range passes {
-			b := buf.B[lane*laneStride:][:lag+laneWindow]
-			copy(b, b[laneWindow:])
-			if p.err == nil {
-				p.err = stop
+		if err := proceed(); err != nil {
+			for _, p := range passes {
+				p.err = err
 			}
-			if start, _ := r.table.Bounds(p.index); p.err == nil {
-				p.err = r.src.ReadContent(b[lag:], start+off)
-			}
-		}
-		if stop != nil {
 			return
 		}
-		for at := 0; at < laneWindow; at += piece {
-			chains.Compress(buf.B[at:], laneStride, piece)
-			for lane, p := range passes {
-				if r.prover.mac == nil {
-					p.proofs = appendState(p.proofs, lane, at+piece)
-					continue
-				}
-				start, _ := r.table.Bounds(p.index)
-				p.proofs = r.prover.appendProof(p.proofs, h, buf.B[lane*laneStride+lag+at:][:piece], start+off+int64(at))
-			}
-		}
-	}
-	for lane, p := range passes {
-		if p.err == nil && !bytes.Equal(appendState(nil, lane, laneWindow), r.table.After(p.index)) {
-			p.err = errSegment(r.table.Bounds(p.index))
-		}
+		set.step()
 	}
 }

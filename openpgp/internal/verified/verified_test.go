@@ -154,6 +154,7 @@ func dropAllPlaintext() {
 }
 
 func TestSequentialReadingReadsAheadAndOnce(t *testing.T) {
+	setFewCores(t, false)
 	table := tableFrom(crypto.SHA256, nil, 40*mib, 0)
 	r, src := open(t, table)
 	for off := int64(0); off < table.Size; off += 2 * blockSize {
@@ -211,13 +212,13 @@ func TestProofsAreBounded(t *testing.T) {
 }
 
 func TestCloseDuringReads(t *testing.T) {
-	table := tableFrom(crypto.SHA256, nil, 16*mib, 0)
+	table := tableFrom(crypto.SHA256, nil, 40*mib, 0)
 	r, _ := open(t, table)
 	started, done := make(chan struct{}), make(chan error)
 	go func() {
 		p := make([]byte, blockSize)
 		for off := int64(0); ; off += blockSize {
-			if off == 2*mib {
+			if off == 16*mib {
 				close(started)
 			}
 			if _, err := r.ReadAt(p, off%table.Size); err != nil {
@@ -231,6 +232,11 @@ func TestCloseDuringReads(t *testing.T) {
 	if err := <-done; !errors.Is(err, fs.ErrClosed) {
 		t.Errorf("read during Close = %v", err)
 	}
+	mustHoldNothing(t)
+}
+
+func mustHoldNothing(t *testing.T) {
+	t.Helper()
 	if all := cache.reserve(plaintextBudget); all == nil {
 		t.Error("buffers were lost")
 	} else {
