@@ -6,8 +6,13 @@ import (
 	"pgpfs/openpgp"
 )
 
-// envelopesAhead is how many session keys are wrapped before they are needed.
-const envelopesAhead = 8
+// Each save that finds the supply low has one more key wrapped ahead, up to
+// maxEnvelopes. A long run of saves thus seldom wakes the other core, and a
+// single one wastes little.
+const (
+	minEnvelopes = 4
+	maxEnvelopes = 64
+)
 
 // envelopeSupply wraps session keys on another core while a program is busy
 // between two saves. Each is handed out once, and only for the recipients
@@ -16,6 +21,7 @@ type envelopeSupply struct {
 	mu         sync.Mutex
 	recipients []openpgp.Recipient
 	ready      []*openpgp.Envelope
+	depth      int // how many should be ready
 	refilling  bool
 }
 
@@ -24,13 +30,13 @@ func (v *Vault) envelopeFor(recipients []openpgp.Recipient) (*openpgp.Envelope, 
 	var envelope *openpgp.Envelope
 	s.mu.Lock()
 	if !sameRecipients(s.recipients, recipients) {
-		s.recipients, s.ready = recipients, nil
+		s.recipients, s.ready, s.depth = recipients, nil, minEnvelopes
 	}
 	if last := len(s.ready) - 1; last >= 0 {
 		envelope, s.ready = s.ready[last], s.ready[:last]
 	}
-	if !s.refilling && len(s.ready) <= envelopesAhead/2 {
-		s.refilling = true
+	if !s.refilling && len(s.ready) <= s.depth/2 {
+		s.refilling, s.depth = true, min(s.depth+1, maxEnvelopes)
 		v.background.Go(v.refillEnvelopes)
 	}
 	s.mu.Unlock()
@@ -44,7 +50,7 @@ func (v *Vault) refillEnvelopes() {
 	s := &v.envelopes
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for len(s.ready) < envelopesAhead && v.ctx.Err() == nil {
+	for len(s.ready) < s.depth && v.ctx.Err() == nil {
 		recipients := s.recipients
 		s.mu.Unlock()
 		envelope, err := openpgp.Seal(recipients)

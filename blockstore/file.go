@@ -70,7 +70,6 @@ type file struct {
 	noJournal   bool      // the changes since the last commit cannot go in one
 	emptied     bool      // the stored content was truncated away
 	coldCache   bool      // a page cache may hold another version
-	timer       *time.Timer
 
 	writeErr error // of the last write, until one succeeds
 	saveErr  error // of the last save, if its caller was told

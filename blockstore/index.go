@@ -141,9 +141,9 @@ func (x *index) addLocked(e entry) {
 }
 
 // setEntry makes the map only when needed, since there is an index for each directory.
-func setEntry[V any](m *map[string]V, key string, value V) {
+func setEntry[K comparable, V any](m *map[K]V, key K, value V) {
 	if *m == nil {
-		*m = map[string]V{}
+		*m = map[K]V{}
 	}
 	(*m)[key] = value
 }

@@ -4,18 +4,30 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"pgpfs/openpgp"
 )
 
 const (
-	maxPrefetched    = 32
+	// The queue doubles with each right guess up to quickPrefetch files, and then
+	// grows by one, so that no more work is wasted than was saved.
+	quickPrefetch    = 32
+	maxPrefetchBytes = 8 << 20
 	maxPrefetchSize  = 1 << 20
 	maxPrefetchPause = 256 // opens to sit out after guessing wrong
 	// prefetchLife is how long files are kept for a program that has stopped opening them.
 	prefetchLife = 250 * time.Millisecond
 )
+
+// maxPrefetched lets the queue fill while find lists the next files for a command
+// that has ended. Each entry holds a descriptor, and open files need them more.
+var maxPrefetched = sync.OnceValue(func() int {
+	var limit syscall.Rlimit
+	_ = syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) // else it stays zero
+	return max(quickPrefetch, int(min(limit.Cur/16, 512)))
+})
 
 // prefetcher authenticates small files on another core before they are opened.
 // That public-key work is most of what reading one costs. It follows programs
@@ -23,6 +35,7 @@ const (
 type prefetcher struct {
 	mu       sync.Mutex
 	queue    []*prefetch // in the order in which they should be opened
+	bytes    int64       // of the files in the queue
 	window   int         // how long the queue should be
 	from     *link       // where the cursor must restart
 	working  bool        // a goroutine is filling the queue
@@ -38,8 +51,18 @@ type prefetcher struct {
 
 type prefetch struct {
 	node    *node // with a reference
+	size    int64 // the memory that its content may take
 	done    chan struct{}
 	version *version // verified, or nil; set before done is closed
+}
+
+func (f *prefetch) isDone() bool {
+	select {
+	case <-f.done:
+		return true
+	default:
+		return false
+	}
 }
 
 // prefetched returns the verified, current version of n if that is at hand,
@@ -53,12 +76,9 @@ func (v *Vault) prefetched(n *node) *version {
 	if found == nil {
 		return nil
 	}
-	select {
-	case <-found.done:
-	default: // the other core is behind
-		v.prefetchNext()
-		<-found.done
+	for !found.isDone() && v.prefetchNext() { //nolint:revive // the other core is behind
 	}
+	<-found.done
 	v.release(n)
 	if m := found.version; m != nil && v.isCurrent(n, m) {
 		return m
@@ -88,9 +108,10 @@ func (v *Vault) claimPrefetch(n *node) (found *prefetch, passed []*prefetch) {
 	i := slices.IndexFunc(p.queue, func(f *prefetch) bool { return f.node == n })
 	switch {
 	case i >= 0:
-		found, passed = p.queue[i], slices.Clone(p.queue[:i])
-		p.queue = slices.Delete(p.queue, 0, i+1)
-		p.hit, p.penalty, p.window = true, 0, min(2*p.window, maxPrefetched)
+		passed = p.take(i + 1)
+		found, passed = passed[i], passed[:i]
+		p.hit, p.penalty = true, 0
+		p.window = max(min(2*p.window, quickPrefetch), min(p.window+1, maxPrefetched()))
 	case p.pause > 0 || !inSeries:
 		p.pause = max(0, p.pause-1)
 		return nil, nil
@@ -98,14 +119,29 @@ func (v *Vault) claimPrefetch(n *node) (found *prefetch, passed []*prefetch) {
 		if !p.hit {
 			p.pause, p.penalty = p.penalty, min(2*p.penalty+1, maxPrefetchPause)
 		}
-		passed, p.queue, p.window, p.hit = p.queue, nil, 2, false
+		passed, p.window, p.hit = p.take(len(p.queue)), 2, false
 		v.tree.locked(func() { p.from = new(n.someLink()) })
 	}
-	if !p.working && len(p.queue) <= p.window/2 {
+	if !p.working && len(p.queue) <= p.window/2 && p.bytes <= maxPrefetchBytes/2 {
 		p.working = true
 		v.background.Go(v.fillPrefetchQueue)
 	}
 	return found, passed
+}
+
+// take removes the first n entries from the queue. It needs p.mu, as does full.
+func (p *prefetcher) take(n int) []*prefetch {
+	taken := slices.Clone(p.queue[:n])
+	clear(p.queue[:n])
+	p.queue = p.queue[n:]
+	for _, f := range taken {
+		p.bytes -= f.size
+	}
+	return taken
+}
+
+func (p *prefetcher) full(length int) bool {
+	return len(p.queue) >= length || p.bytes >= maxPrefetchBytes
 }
 
 func (v *Vault) fillPrefetchQueue() {
@@ -113,7 +149,7 @@ func (v *Vault) fillPrefetchQueue() {
 	for more := true; more; {
 		more = v.ctx.Err() == nil && v.prefetchNext()
 		p.mu.Lock()
-		more = more && len(p.queue) < p.window || p.from != nil && v.ctx.Err() == nil
+		more = more && !p.full(p.window) || p.from != nil && v.ctx.Err() == nil
 		if p.working = more; !more && p.expiry == nil {
 			p.expiry = time.AfterFunc(prefetchLife, v.dropPrefetched)
 		} else if !more {
@@ -129,7 +165,7 @@ func (v *Vault) prefetchNext() bool {
 	f := &prefetch{done: make(chan struct{})}
 	p.cursorMu.Lock()
 	p.mu.Lock()
-	from, full := p.from, len(p.queue) >= maxPrefetched
+	from, full := p.from, p.full(maxPrefetched())
 	p.from = nil
 	p.mu.Unlock()
 	if from != nil {
@@ -139,8 +175,11 @@ func (v *Vault) prefetchNext() bool {
 		f.node = p.cursor.next(v)
 	}
 	if f.node != nil {
+		if size := v.tree.attr(f.node).Size; size <= maxPrefetchSize {
+			f.size = size
+		}
 		p.mu.Lock()
-		p.queue = append(p.queue, f)
+		p.queue, p.bytes = append(p.queue, f), p.bytes+f.size
 		p.mu.Unlock()
 	}
 	p.cursorMu.Unlock()
@@ -161,7 +200,7 @@ func (v *Vault) verifyAhead(n *node) *version {
 	if !wanted {
 		return nil
 	}
-	m, err := v.openVersion(n)
+	m, err := v.openAsLastSeen(n)
 	if err != nil {
 		return nil
 	}
@@ -172,6 +211,27 @@ func (v *Vault) verifyAhead(n *node) *version {
 		return nil
 	}
 	return m
+}
+
+// openAsLastSeen is openVersion without a look for changes of name or of
+// members. isCurrent makes that when the file is wanted.
+func (v *Vault) openAsLastSeen(n *node) (*version, error) {
+	v.namespace.RLock()
+	defer v.namespace.RUnlock()
+	var l link
+	if v.tree.locked(func() { l = n.someLink() }); l.stored == "" {
+		return nil, syscall.ENOENT
+	}
+	dir, err := v.openDir(l.dir)
+	if err != nil {
+		return nil, err
+	}
+	defer dir.Close()
+	file, err := dir.Open(l.stored)
+	if err != nil {
+		return nil, err
+	}
+	return v.versionUnder(v.lastView().roster, file)
 }
 
 // softwareOnly never asks gpg-agent, which might have a card blink for a file that nobody wants.
@@ -195,8 +255,7 @@ func (v *Vault) dropPrefetched() {
 	defer p.cursorMu.Unlock()
 	p.cursor.reset(v, 0)
 	p.mu.Lock()
-	unwanted := p.queue
-	p.queue = nil
+	unwanted := p.take(len(p.queue))
 	p.mu.Unlock()
 	v.discard(unwanted)
 }

@@ -65,9 +65,7 @@ func (f *file) shutDown() error {
 }
 
 func (f *file) free() {
-	if f.timer != nil {
-		f.timer.Stop()
-	}
+	f.v.autosaver.forget(f)
 	f.dropStream()
 	f.setBase(nil, 0)
 	f.stored.close()

@@ -12,16 +12,8 @@ import (
 	"pgpfs/blockstore/internal/overlay"
 )
 
-const (
-	// autosaveDelay is how long changes to an open file stay in memory alone,
-	// as with the kernel's own writeback.
-	autosaveDelay = 30 * time.Second
-	// retryDelay follows a failed save that nobody could be told of.
-	retryDelay = 5 * time.Second
-
-	// rememberedFiles is how many small, often rewritten files keep their content.
-	rememberedFiles = 64
-)
+// rememberedFiles is how many small, often rewritten files keep their content.
+const rememberedFiles = 64
 
 // A saving says what a save must achieve.
 type saving struct {
@@ -227,28 +219,4 @@ func (t *tree) remember(n *node, known *verified) {
 		oldest.verified = nil
 	}
 	t.remembered[t.nextRemembered], n.verified = n, known
-}
-
-// saveAfter schedules the save that happens if nothing else causes one.
-func (f *file) saveAfter(delay time.Duration) {
-	switch {
-	case f.v.noTimers:
-	case f.timer == nil:
-		f.timer = time.AfterFunc(delay, f.saveUnasked)
-	default:
-		f.timer.Reset(delay)
-	}
-}
-
-func (f *file) saveUnasked() {
-	f.mu.Lock()
-	switch {
-	case f.state == clean || f.state == closed:
-	case f.state == dirty && f.writers > 0 && (f.stream != nil || f.emptied || f.base != f.stored && f.base != nil):
-		// A copy in progress is of no use to anybody, and must not replace a whole file.
-	case f.save(saving{whole: f.state == journaled || f.writers == 0}) != nil:
-		f.saveAfter(retryDelay)
-	}
-	f.mu.Unlock()
-	f.closeIfUnused()
 }

@@ -61,6 +61,7 @@ type Vault struct {
 	work       *workspace
 	overlays   *overlay.Pool
 	envelopes  envelopeSupply
+	autosaver  autosaver
 	streams    atomic.Int32
 	sizer      sizer
 	prefetcher prefetcher

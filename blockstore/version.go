@@ -101,7 +101,11 @@ func (v *Vault) openMessage(dir *backing.Dir, stored string) (*version, error) {
 }
 
 func (v *Vault) versionIn(file *backing.File) (*version, error) {
-	m := &version{v: v, file: file, roster: v.freshView().roster}
+	return v.versionUnder(v.freshView().roster, file)
+}
+
+func (v *Vault) versionUnder(roster *keys.Roster, file *backing.File) (*version, error) {
+	m := &version{v: v, file: file, roster: roster}
 	if err := m.readHeader(); err != nil {
 		file.Close()
 		return nil, err
