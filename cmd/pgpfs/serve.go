@@ -7,8 +7,6 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
-	"runtime"
-	"runtime/debug"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -49,7 +47,8 @@ func (a *app) serveInForeground(ctx context.Context, o mountOptions, pass keys.P
 
 // serve mounts the vault, calls ready, and returns when the mount has ended.
 func (a *app) serve(ctx context.Context, o mountOptions, pass keys.Passphrase, ready func(*keys.Home, *mountLog) error) error {
-	defer runtime.KeepAlive(tuneCollector())
+	tuneCollector()
+	tuneScheduler()
 	// A log that nobody reads any more must not kill the mount.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	endings := []os.Signal{os.Interrupt, syscall.SIGTERM}
@@ -74,7 +73,6 @@ func (a *app) serve(ctx context.Context, o mountOptions, pass keys.Passphrase, r
 	if err := s.mount(access); err != nil {
 		return err
 	}
-	tuneScheduler()
 	go func() {
 		defer close(s.done)
 		if err := s.server.Wait(); err != nil {
@@ -220,25 +218,4 @@ func (s *session) status() control.Reply {
 		reply.Warnings = []string{fmt.Sprintf("the search for conflict copies did not finish: %v", err)}
 	}
 	return reply
-}
-
-// tuneCollector lets garbage grow to half the live heap plus 12 MiB. The
-// default collects every few MiB when the heap is small, which slows work on
-// small files, and doubles the heap when it is large. The ballast that it
-// returns is never touched, so it takes no memory.
-func tuneCollector() (ballast []byte) {
-	if os.Getenv("GOGC") != "" {
-		return nil
-	}
-	debug.SetGCPercent(50)
-	return make([]byte, 24<<20)
-}
-
-// tuneScheduler lets the kernel, not Go, share out the cores. Otherwise threads
-// that wait for a request, or that hash, keep an arriving one waiting for a turn.
-// It follows the mount, which starts a reader of requests for each turn there is.
-func tuneScheduler() {
-	if os.Getenv("GOMAXPROCS") == "" {
-		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 6)
-	}
 }
