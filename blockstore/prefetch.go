@@ -40,9 +40,8 @@ type prefetcher struct {
 	from     *link       // where the cursor must restart
 	working  bool        // a goroutine is filling the queue
 	lastOpen time.Time
-	hit      bool // since the last restart
-	pause    int  // opens left to sit out
-	penalty  int  // the next pause
+	pause    int // opens left to sit out
+	penalty  int // the next pause
 	expiry   *time.Timer
 
 	cursorMu sync.Mutex // taken before mu
@@ -110,16 +109,16 @@ func (v *Vault) claimPrefetch(n *node) (found *prefetch, passed []*prefetch) {
 	case i >= 0:
 		passed = p.take(i + 1)
 		found, passed = passed[i], passed[:i]
-		p.hit, p.penalty = true, 0
 		p.window = max(min(2*p.window, quickPrefetch), min(p.window+1, maxPrefetched()))
+		if p.window >= quickPrefetch { // programs that take turns guess right by chance, but not for long
+			p.penalty = 0
+		}
 	case p.pause > 0 || !inSeries:
 		p.pause = max(0, p.pause-1)
 		return nil, nil
 	default:
-		if !p.hit {
-			p.pause, p.penalty = p.penalty, min(2*p.penalty+1, maxPrefetchPause)
-		}
-		passed, p.window, p.hit = p.take(len(p.queue)), 2, false
+		p.pause, p.penalty = p.penalty, min(2*p.penalty+1, maxPrefetchPause)
+		passed, p.window = p.take(len(p.queue)), 2
 		v.tree.locked(func() { p.from = new(n.someLink()) })
 	}
 	if !p.working && len(p.queue) <= p.window/2 && p.bytes <= maxPrefetchBytes/2 {
@@ -165,7 +164,7 @@ func (v *Vault) prefetchNext() bool {
 	f := &prefetch{done: make(chan struct{})}
 	p.cursorMu.Lock()
 	p.mu.Lock()
-	from, full := p.from, p.full(maxPrefetched())
+	from, full := p.from, p.full(p.window)
 	p.from = nil
 	p.mu.Unlock()
 	if from != nil {

@@ -20,7 +20,7 @@ func atScales(b *testing.B, unit string, sizes []int, body func(b *testing.B, n 
 	for _, n := range sizes {
 		b.Run(fmt.Sprint(n, "-", unit), func(b *testing.B) {
 			for b.Loop() {
-				c, vault := pgpfsContender(b, nil)
+				c, vault := pgpfsContender(harness.NewUser(b, "A"), visibleNames)
 				body(b, n, vault, c)
 				b.ReportMetric(c.peakMiB, "daemon-MiB")
 			}

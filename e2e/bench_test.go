@@ -29,16 +29,14 @@ type contender struct {
 	peakMiB float64
 }
 
-func pgpfsContender(b *testing.B, keyFlags []string, initFlags ...string) (c *contender, vault string) {
-	a := harness.NewUser(b, "A").WithKey(keyFlags...)
-	vault = a.NewVault(initFlags...)
+func pgpfsContender(a *harness.User, v variant) (c *contender, vault string) {
+	vault = a.WithKey(v.keyFlags...).NewVault(v.initFlags...)
 	c = &contender{name: "pgpfs", user: a, dir: a.NewDir("mnt")}
 	c.serve = func() *harness.Command { return a.Pgpfs("mount", "--foreground", vault, c.dir) }
 	return c, vault
 }
 
-func gocryptfsContender(b *testing.B) *contender {
-	a := harness.NewUser(b, "A")
+func gocryptfsContender(a *harness.User) *contender {
 	vault, password := a.NewDir("cipher"), a.NewFile("password", "benchmark\n")
 	a.Command("gocryptfs", "-q", "-init", "-scryptn", "10", "-passfile", password, vault).Run()
 	c := &contender{name: "gocryptfs", user: a, dir: a.NewDir("mnt")}
@@ -140,26 +138,31 @@ func median(samples []float64) float64 { return slices.Sorted(slices.Values(samp
 func BenchmarkAgainstGocryptfs(b *testing.B) {
 	all := workloads(b)
 	for _, v := range allVariants {
-		b.Run(v.name, func(b *testing.B) {
-			ours, _ := pgpfsContender(b, v.keyFlags, v.initFlags...)
-			both := []*contender{ours, gocryptfsContender(b)}
-			for _, w := range all {
-				b.Run(w.name, func(b *testing.B) {
-					var seconds [2][]float64
-					for b.Loop() {
-						for i, c := range both {
-							c.time(b, false, w.prepare)
-							c.peakMiB = 0
-							seconds[i] = append(seconds[i], c.time(b, w.stores, w.work))
-						}
-					}
-					b.ReportMetric(0, "ns/op")
-					b.ReportMetric(median(seconds[0]), "pgpfs-s")
-					b.ReportMetric(median(seconds[1]), "gocryptfs-s")
-					b.ReportMetric(median(seconds[0])/median(seconds[1]), "ratio")
-					b.ReportMetric(ours.peakMiB, "pgpfs-MiB")
-				})
+		b.Run(v.name, func(b *testing.B) { race(b, harness.NewUser, v, all) })
+	}
+	// This process may be root, and could then not open that user's files.
+	inShells := slices.DeleteFunc(all, func(w workload) bool { return w.name == "first-byte" || w.name == "random-read" })
+	b.Run("user", func(b *testing.B) { race(b, harness.NewNormalUser, visibleNames, inShells) })
+}
+
+func race(b *testing.B, newUser func(testing.TB, string) *harness.User, v variant, all []workload) {
+	ours, _ := pgpfsContender(newUser(b, "A"), v)
+	both := []*contender{ours, gocryptfsContender(newUser(b, "A"))}
+	for _, w := range all {
+		b.Run(w.name, func(b *testing.B) {
+			var seconds [2][]float64
+			for b.Loop() {
+				for i, c := range both {
+					c.time(b, false, w.prepare)
+					c.peakMiB = 0
+					seconds[i] = append(seconds[i], c.time(b, w.stores, w.work))
+				}
 			}
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(median(seconds[0]), "pgpfs-s")
+			b.ReportMetric(median(seconds[1]), "gocryptfs-s")
+			b.ReportMetric(median(seconds[0])/median(seconds[1]), "ratio")
+			b.ReportMetric(ours.peakMiB, "pgpfs-MiB")
 		})
 	}
 }
