@@ -3,6 +3,7 @@ package openpgp
 import (
 	"bytes"
 	"context"
+	"crypto/subtle"
 	"errors"
 	"io"
 
@@ -46,28 +47,11 @@ func openStored(ctx context.Context, src io.ReaderAt, size int64, o Options) (*R
 	if err != nil {
 		return nil, err
 	}
-	head, err := m.readHead()
-	if err != nil {
+	signer, err := m.authenticate(ctx, o.Keyring)
+	if err != nil && (!o.AllowUnsigned || !lacksSigner(err)) {
 		return nil, err
-	}
-	// From here on the message is known to be ours, and any fault is damage.
-	oneSegment := m.header.Size <= checkpoint.MinSegment
-	if oneSegment {
-		if err := m.opener.CheckMDC(ctx); err != nil {
-			return nil, err
-		}
-	}
-	if err := m.readTrailer(); err != nil {
-		return nil, err
-	}
-	if !m.trailer.tidy || !bytes.Equal(head, innerHead(m.header.Geometry, m.trailer.sig)) {
-		return nil, errBadTrailer
 	}
 	if err := m.opener.CheckEnds(); err != nil {
-		return nil, err
-	}
-	signer, err := m.verify(o.Keyring)
-	if err != nil && (!o.AllowUnsigned || !lacksSigner(err)) {
 		return nil, err
 	}
 
@@ -81,7 +65,7 @@ func openStored(ctx context.Context, src io.ReaderAt, size int64, o Options) (*R
 	}
 	r := m.newReader(signer, nil)
 	switch {
-	case oneSegment:
+	case m.oneSegment():
 		_, err = r.segments.ReadAt(make([]byte, min(1, r.size)), 0)
 	case signer == nil:
 		err = r.Check(ctx)
@@ -128,17 +112,46 @@ func foreignIfCorrupt(err error) error {
 	return err
 }
 
-// readHead returns the inner stream up to the content, if it starts with the flag.
-func (m *storedMessage) readHead() ([]byte, error) {
+func (m *storedMessage) oneSegment() bool { return m.header.Size <= checkpoint.MinSegment }
+
+// authenticate returns the signer, or layout.ErrForeign if m lacks the inner flag.
+//
+// The host may see which reads follow. In CFB mode it can make a block decrypt
+// to the flag by guessing some plaintext, though only by garbling the next. So
+// the literal packet's start, which is in that one, is part of the flag. Where a
+// salt is there instead, every failure takes one path, which is the slow one.
+func (m *storedMessage) authenticate(ctx context.Context, ring Keyring) (*packet.PublicKey, error) {
 	g := m.header.Geometry
 	head := make([]byte, g.ContentAt())
 	if err := m.opener.ReadInner(head, 0); err != nil {
 		return nil, foreignIfCorrupt(err)
 	}
-	if head[0] != layout.TagOnePass || !bytes.HasPrefix(head[1:], layout.AppendLength(nil, 0)[:4]) {
-		return nil, layout.ErrForeign
+	flag := layout.AppendLength([]byte{layout.TagOnePass}, 0)[:5]
+	flagged := subtle.ConstantTimeCompare(head[:len(flag)], flag)&subtle.ConstantTimeCompare(head[g.OnePassLen():], appendLiteralStart(nil, g)) == 1
+	switch {
+	case g.V6 && !g.SEIPDv2:
+		signer, err := m.verifyAround(ctx, ring, head)
+		return signer, foreignIfCorrupt(err)
+	case flagged: // the message is ours, and any fault is damage
+		return m.verifyAround(ctx, ring, head)
 	}
-	return head, nil
+	return nil, layout.ErrForeign
+}
+
+// verifyAround checks what surrounds the content, starting with head.
+func (m *storedMessage) verifyAround(ctx context.Context, ring Keyring, head []byte) (*packet.PublicKey, error) {
+	if m.oneSegment() {
+		if err := m.opener.CheckMDC(ctx); err != nil {
+			return nil, err
+		}
+	}
+	if err := m.readTrailer(); err != nil {
+		return nil, err
+	}
+	if !m.trailer.tidy || !bytes.Equal(head, innerHead(m.header.Geometry, m.trailer.sig)) {
+		return nil, errBadTrailer
+	}
+	return m.verify(ring)
 }
 
 func (m *storedMessage) readTrailer() (err error) {

@@ -116,7 +116,11 @@ func literalHeader() []byte { return []byte{'b', 0, 0, 0, 0, 0} }
 // innerHead returns the inner stream up to the content's first byte.
 func innerHead(g layout.Geometry, sig *packet.Signature) []byte {
 	head := appendOnePass(make([]byte, 0, 96), g.Hint, sig.PubKeyAlgo, sig.Salt(), sig.IssuerFingerprint)
-	return append(g.Literal().AppendStart(head, layout.TagLiteral), literalHeader()...)
+	return appendLiteralStart(head, g)
+}
+
+func appendLiteralStart(dst []byte, g layout.Geometry) []byte {
+	return append(g.Literal().AppendStart(dst, layout.TagLiteral), literalHeader()...)
 }
 
 // trailer is a stored message's signature packet, and what it says.

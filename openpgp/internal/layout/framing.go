@@ -97,6 +97,22 @@ func (f Framing) Strip(dst, raw []byte, off int64) (intact bool) {
 	return intact
 }
 
+// Agrees reports whether the lengths that lie in part, which is at position at in
+// the packet, are what they must be. part may reach beyond either end. It takes
+// the same time whatever they are.
+func (f Framing) Agrees(part []byte, at int64) bool {
+	var difference byte
+	var buf [5]byte
+	for i := max(0, (at-int64(len(buf)))/(Chunk+1)); i <= f.partials() && 1+i*(Chunk+1) < at+int64(len(part)); i++ {
+		for j, want := range f.appendLength(buf[:0], i*Chunk) {
+			if k := 1 + i*(Chunk+1) + int64(j) - at; k >= 0 && k < int64(len(part)) {
+				difference |= part[k] ^ want
+			}
+		}
+	}
+	return difference == 0
+}
+
 // Framer writes one packet in fixed framing, piece by piece.
 type Framer struct {
 	tag   byte   // zero once written

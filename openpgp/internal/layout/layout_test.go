@@ -42,6 +42,24 @@ func TestFramerMatchesFraming(t *testing.T) {
 	}
 }
 
+func TestAgreesSeesEveryLengthAndNothingElse(t *testing.T) {
+	for _, n := range []int{1, Chunk, Chunk + 1, 2*Chunk + 7} {
+		framer, f := NewFramer(TagLiteral, nil), Framing(n)
+		packet := framer.Append(nil, make([]byte, n), true)
+		lastLength := 1 + (n-1)/Chunk*(Chunk+1)
+		for at := range packet {
+			isLength := at < lastLength+5 && (at >= lastLength || at%(Chunk+1) == 1)
+			packet[at] ^= 1
+			around := slices.Concat([]byte{9}, packet, []byte{9})
+			if f.Agrees(packet[at:at+1], int64(at)) == isLength || f.Agrees(around, -1) == isLength ||
+				!f.Agrees(packet[:at], 0) || !f.Agrees(packet[at+1:], int64(at+1)) {
+				t.Fatalf("body of %d bytes: a change of byte %d is misjudged", n, at)
+			}
+			packet[at] ^= 1
+		}
+	}
+}
+
 func TestFramingOf(t *testing.T) {
 	want := Framing(1)
 	for length := int64(-3); length < 4*Chunk; length++ {

@@ -73,7 +73,7 @@ func (o *Opener) body(buf []byte, off int64, n int) ([]byte, error) {
 		return nil, err
 	}
 	if !o.outer.Strip(buf[:n], raw, off) && !o.Lenient {
-		return nil, fault.Corruptf("bad packet length")
+		return nil, errBadLength
 	}
 	return buf[:n], nil
 }
@@ -133,10 +133,15 @@ func (o *Opener) ReadInner(p []byte, off int64) error {
 }
 
 // ReadContent fills p from the content at off. The range must lie within it.
+//
+// It judges the literal packet's lengths only under a tag. Otherwise whoever had
+// moved a block of ciphertext to one could learn its plaintext from whether the
+// read went on. CheckMDC judges those of version 1.
 func (o *Opener) ReadContent(p []byte, off int64) error {
 	scratch := scratchPool.Get(minWindow + slack)
 	defer scratch.Release()
 	literal := o.geometry.Literal()
+	judges := o.geometry.SEIPDv2 && o.counter == nil && !o.Lenient
 	off += layout.LiteralHeaderLen
 	for len(p) > 0 {
 		n := min(len(p), len(scratch.B)-slack)
@@ -145,8 +150,8 @@ func (o *Opener) ReadContent(p []byte, off int64) error {
 		if err != nil {
 			return err
 		}
-		if !literal.Strip(p[:n], raw, off) && !o.Lenient {
-			return fault.Corruptf("bad packet length")
+		if !literal.Strip(p[:n], raw, off) && judges {
+			return errBadLength
 		}
 		p, off = p[n:], off+int64(n)
 	}
@@ -183,17 +188,20 @@ func (o *Opener) CheckEnds() error {
 	return nil
 }
 
-var errBadMDC = fault.Corruptf("bad modification detection code")
+var (
+	errBadMDC    = fault.Corruptf("bad modification detection code")
+	errBadLength = fault.Corruptf("bad packet length")
+)
 
-// CheckMDC reads a whole version 1 packet and checks its MDC. Version 2 has
-// none: each read checks the tags that it meets.
+// CheckMDC reads a whole version 1 packet and checks its MDC, and then the
+// lengths inside it. Version 2 has none: each read checks the tags that it meets.
 func (o *Opener) CheckMDC(ctx context.Context) error {
 	if o.geometry.SEIPDv2 {
 		return nil
 	}
 	scratch := scratchPool.Get(minWindow + slack)
 	defer scratch.Release()
-	mdc := sha1.New()
+	mdc, framed := sha1.New(), true
 	end := o.innerLen + int64(len(mdcHeader))
 	for off := int64(-layout.PrefixLen); off < end; {
 		if err := ctx.Err(); err != nil {
@@ -204,6 +212,7 @@ func (o *Opener) CheckMDC(ctx context.Context) error {
 			return err
 		}
 		mdc.Write(b)
+		framed = o.geometry.Literal().Agrees(b, off-int64(o.geometry.OnePassLen())) && framed
 		off += int64(len(b))
 	}
 	stated, err := o.inner(scratch.B, end, sha1.Size)
@@ -212,6 +221,9 @@ func (o *Opener) CheckMDC(ctx context.Context) error {
 	}
 	if subtle.ConstantTimeCompare(stated, mdc.Sum(nil)) != 1 {
 		return errBadMDC
+	}
+	if !framed {
+		return errBadLength
 	}
 	return nil
 }
