@@ -19,7 +19,7 @@ func awkwardNames() []string {
 	names := []string{
 		"x", "x.gpg", "x.gpg.gpg", "x.pgp", "x.asc", "X", "x.GPG", ".gpg", "gpg",
 		".pgpfs", ".pgpfs.gpg", ".pgpfs-attrs", ".pgpfs-name-0", ".git", ".gitattributes", ".gpg-id", ".stfolder", ".DS_Store",
-		".syncthing.x.gpg.tmp", "x.sync-conflict-20260101-120000-ABCDEFG", "x (conflicted copy 2026-01-01 120000)",
+		".go-fuse-epoll-hack", ".syncthing.x.gpg.tmp", "x.sync-conflict-20260101-120000-ABCDEFG", "x (conflicted copy 2026-01-01 120000)",
 		"%", "%%", "%%x", "%%-0", "%%x.gpg", "%2e", "%%%2e%2e",
 		" ", "...", "-", "trailing.", "trailing ", "new\nline", "\x01\x1b[0m\x7f", "\xff\xfe", `back\slash`, `*?"<>|:`,
 		"caf\u00e9", "cafe\u0301", strings.Repeat("\u20ac", 85), strings.Repeat("\xff", 255), strings.Repeat("%", 255),

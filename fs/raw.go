@@ -42,7 +42,12 @@ func newRawFS(v *blockstore.Vault) *rawFS {
 
 func (*rawFS) String() string { return "pgpfs" }
 
-func nodeOf(h *fuse.InHeader) blockstore.NodeID { return blockstore.NodeID(h.NodeId) }
+func nodeOf(h *fuse.InHeader) blockstore.NodeID {
+	if h.NodeId == device.RootAlias {
+		return blockstore.Root
+	}
+	return blockstore.NodeID(h.NodeId)
+}
 
 func callerOf(h *fuse.InHeader) blockstore.Owner { return blockstore.Owner{UID: h.Uid, GID: h.Gid} }
 

@@ -5,3 +5,7 @@
 // bound by the time that a request takes to reach a thread; see readers_linux.go.
 // Elsewhere it is go-fuse's.
 package device
+
+// RootAlias may stand for the root in the header of a request. go-fuse keeps one
+// name in the root for itself, and this is how a request for that gets past it.
+const RootAlias = 1 << 63

@@ -1,6 +1,7 @@
 package device
 
 import (
+	"bytes"
 	"errors"
 	"unsafe"
 
@@ -11,6 +12,8 @@ import (
 const (
 	// headerRoom is more than the fixed part of any request or reply.
 	headerRoom = 4096
+
+	reservedName = ".go-fuse-epoll-hack"
 
 	// From linux/fuse.h; go-fuse does not export them.
 	opOpen    = 14
@@ -78,6 +81,9 @@ func (c *Conn) hasRequest() bool {
 
 // answer carries out the request and sends the reply, if it has one.
 func (c *Conn) answer(x *exchange) error {
+	if h := x.header(); h.NodeId == fuse.FUSE_ROOT_ID && bytes.Contains(x.in[0], []byte(reservedName)) {
+		h.NodeId = RootAlias
+	}
 	reply := (*fuse.OutHeader)(unsafe.Pointer(&x.out[0][0]))
 	switch n, code := c.protocol.HandleRequest(x.in[:], x.out[:]); {
 	case !code.Ok(): // its caller must not wait for ever
