@@ -169,7 +169,7 @@ func TestPrefetchedFileIsNotServedOnceReplaced(t *testing.T) {
 	}
 	first, err := v.resolve("a")
 	must(t, err)
-	v.prefetcher.from = new(first.someLink())
+	v.prefetcher.from, v.prefetcher.window = new(first.someLink()), quickPrefetch
 	for v.prefetchNext() {
 	}
 	if queue := v.prefetcher.queue; len(queue) != 2 || queue[0].version == nil || queue[1].version == nil {

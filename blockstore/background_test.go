@@ -1,0 +1,68 @@
+package blockstore
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"testing"
+	"time"
+
+	"pgpfs/keys"
+)
+
+func TestAutosaveServesEachFileAtItsOwnTime(t *testing.T) {
+	r := newRig(t, keys.CreateOptions{})
+	v := r.open(nil)
+	defer v.Close()
+	v.noTimers = false
+	// The later ones come first, so that the timer has to be brought forward and then set again.
+	for i, delay := range []time.Duration{time.Hour, 60 * time.Millisecond, time.Millisecond} {
+		h, err := openPath(v, fmt.Sprint(i), os.O_CREATE)
+		must(t, err)
+		defer h.Close()
+		_, err = h.WriteAt([]byte("content"), 0)
+		must(t, err)
+		h.f.saveAfter(delay)
+	}
+	stored := func(name string) bool { return v.exists(name + ".gpg") }
+	for deadline := time.Now().Add(30 * time.Second); !stored("1") || !stored("2"); time.Sleep(time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("an open file was not saved")
+		}
+	}
+	if stored("0") {
+		t.Error("a file was saved before its time")
+	}
+}
+
+func TestPrefetchingDeepensWithinItsBounds(t *testing.T) {
+	for _, c := range []struct{ files, size int }{{4 * quickPrefetch, 10}, {24, maxPrefetchSize}} {
+		r, content := newRig(t, keys.CreateOptions{}), noise(1, c.size)
+		name := func(i int) string { return fmt.Sprintf("d/%03d", i) }
+		v := r.open(nil)
+		for i := range c.files {
+			must(t, put(v, name(i), os.O_CREATE, content))
+		}
+		must(t, v.Close())
+
+		v = r.open(nil)
+		p, longest, most := &v.prefetcher, 0, int64(0)
+		for i := range c.files {
+			h, err := openPath(v, name(i), os.O_RDONLY)
+			must(t, err)
+			got := make([]byte, c.size)
+			if _, err := h.ReadAt(got, 0); err != nil || !bytes.Equal(got, content) {
+				t.Fatalf("wrong content of %s (%v)", name(i), err)
+			}
+			must(t, h.Close())
+			v.background.Wait()
+			p.mu.Lock()
+			longest, most = max(longest, len(p.queue)), max(most, p.bytes)
+			p.mu.Unlock()
+		}
+		must(t, v.Close())
+		if deep := longest > quickPrefetch || most >= maxPrefetchBytes; !deep || most > maxPrefetchBytes+maxPrefetchSize || p.bytes != 0 {
+			t.Errorf("%+v: the queue reached %d files and %d bytes, and has %d left", c, longest, most, p.bytes)
+		}
+	}
+}
