@@ -6,7 +6,7 @@ import (
 	"pgpfs/openpgp"
 )
 
-// Each save that finds the supply low has one more key wrapped ahead, up to
+// Each time the supply runs low, one more key is wrapped ahead, up to
 // maxEnvelopes. A long run of saves thus seldom wakes the other core, and a
 // single one wastes little.
 const (

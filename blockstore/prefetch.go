@@ -75,7 +75,8 @@ func (v *Vault) prefetched(n *node) *version {
 	if found == nil {
 		return nil
 	}
-	for !found.isDone() && v.prefetchNext() { //nolint:revive // the other core is behind
+	for more := true; more && !found.isDone(); { // the other core is behind
+		more = v.prefetchNext()
 	}
 	<-found.done
 	v.release(n)

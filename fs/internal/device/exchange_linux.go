@@ -72,13 +72,6 @@ func (c *Conn) receive(x *exchange) error {
 	}
 }
 
-// hasRequest reports whether receive would return at once.
-func (c *Conn) hasRequest() bool {
-	poll, noWait := unix.PollFd{Fd: int32(c.fd), Events: unix.POLLIN}, unix.Timespec{}
-	n, _, errno := unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&poll)), 1, uintptr(unsafe.Pointer(&noWait)), 0, 0, 0)
-	return errno == 0 && n > 0
-}
-
 // answer carries out the request and sends the reply, if it has one.
 func (c *Conn) answer(x *exchange) error {
 	if h := x.header(); h.NodeId == fuse.FUSE_ROOT_ID && bytes.Contains(x.in[0], []byte(reservedName)) {

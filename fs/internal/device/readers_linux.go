@@ -2,7 +2,6 @@ package device
 
 import (
 	"errors"
-	"runtime"
 	"sync"
 	"time"
 
@@ -13,14 +12,11 @@ import (
 // several readers, a program's requests would go round them, and each would have
 // to be woken and find its caches cold. So while one thread makes all the
 // requests, one reader answers them all and the others rest. That thread can
-// wait for only one reply at a time, and loses nothing.
+// wait for only one reply at a time, and so loses little.
 //
 // Whenever there may be more to do, a reader that takes a request leaves another
 // listening: when callers alternate, when much data is moved, and when a watchman
 // finds that the lone reader has been busy with one request for stallTick.
-//
-// While the lone caller's requests follow each other closely, the reader looks
-// for the next for a moment before it sleeps. That costs less than being woken.
 const (
 	// soloRun is how many requests in a row a thread makes before it counts as alone.
 	soloRun = 16
@@ -28,11 +24,6 @@ const (
 	stallTick = time.Millisecond
 	// bulkSize is the length from which a read or write is worth a thread of its own.
 	bulkSize = 128 << 10
-
-	// linger is that moment. A caller who takes over longPause is not waited for again
-	// until it has been quicker.
-	linger    = 25 * time.Microsecond
-	longPause = 4 * linger
 
 	maxListening = 3
 	maxResting   = 8
@@ -83,14 +74,9 @@ func (c *Conn) summon() {
 func (c *Conn) read() {
 	x := newExchange(c.maxData)
 	defer x.free()
-	var pause time.Duration // before the last request
-	var reading bool        // since the last OPEN, which keeps the other cores busy verifying
+	var caller pace
 	for more, alone := true, false; more; more, alone = c.listenAgain() {
-		idleSince := time.Now()
-		if alone && pause < longPause && !reading && runtime.NumCPU() > 1 {
-			for !c.hasRequest() && time.Since(idleSince) < linger { //nolint:revive // it only waits
-			}
-		}
+		caller.idle(c.fd, alone)
 		if err := c.receive(x); err != nil {
 			c.readers.endOnce.Do(func() {
 				if !errors.Is(err, unix.ENODEV) {
@@ -100,9 +86,7 @@ func (c *Conn) read() {
 			})
 			return
 		}
-		pause = time.Since(idleSince)
-		op := x.header().Opcode
-		reading = op == opOpen || reading && (op == opRead || op == opRelease)
+		caller.arrived(x.header().Opcode)
 		c.took(x.header().Pid, x.dataSize() >= bulkSize)
 		if err := c.answer(x); err != nil {
 			c.log.Printf("cannot reply to a request: %v", err)

@@ -5,7 +5,8 @@
 //
 // Decryption can start at any block and runs many blocks at once. Encryption
 // must finish one block before it starts the next, which leaves most of a core
-// idle; [Sealer] spends that room on the SHA-1 that the packet needs anyway.
+// idle; [Sealer] spends that room on the SHA-1 that the packet needs anyway, and
+// with AVX-512 on the signature's SHA-256 too.
 //
 // CFB authenticates nothing. Callers verify what they decrypt before using it.
 //
