@@ -2,8 +2,11 @@ package blockstore
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"os"
+	"path/filepath"
+	"slices"
 	"testing"
 	"time"
 
@@ -63,6 +66,55 @@ func TestPrefetchingDeepensWithinItsBounds(t *testing.T) {
 		must(t, v.Close())
 		if deep := longest > quickPrefetch || most >= maxPrefetchBytes; !deep || most > maxPrefetchBytes+maxPrefetchSize || p.bytes != 0 {
 			t.Errorf("%+v: the queue reached %d files and %d bytes, and has %d left", c, longest, most, p.bytes)
+		}
+	}
+}
+
+func TestPrefetchedFilesStayWhileAProgramKeepsOpening(t *testing.T) {
+	r := newRig(t, keys.CreateOptions{})
+	v := r.open(nil)
+	defer v.Close()
+	must(t, put(v, "b", os.O_CREATE, nil))
+	p := &v.prefetcher
+	p.from, p.window, p.working = &link{dir: v.tree.root, name: "a"}, quickPrefetch, true
+	p.lastOpen = time.Now().Add(time.Hour)
+	v.fillPrefetchQueue()
+	queuedAfterExpiry := func(lastOpen time.Time) int {
+		p.mu.Lock()
+		p.lastOpen = lastOpen
+		p.mu.Unlock()
+		v.expirePrefetched()
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		return len(p.queue)
+	}
+	if busy, idle := queuedAfterExpiry(p.lastOpen), queuedAfterExpiry(time.Now().Add(-prefetchLife)); busy != 1 || idle != 0 {
+		t.Errorf("%d files are kept for a busy program, and %d for an idle one", busy, idle)
+	}
+}
+
+func TestCursorTriesBothOrdersInAHugeDirectory(t *testing.T) {
+	r := newRig(t, keys.CreateOptions{})
+	var byName []string
+	for i := range findSortsAbove + 1 {
+		byName = append(byName, fmt.Sprintf("%05d", i))
+		must(t, os.WriteFile(filepath.Join(r.dir, byName[i]+".gpg"), nil, 0o600))
+	}
+	v := r.open(nil)
+	defer v.Close()
+	root := v.tree.root
+	byID := slices.SortedFunc(slices.Values(byName), func(a, b string) int { return cmp.Compare(naturalID(root, a), naturalID(root, b)) })
+	var c cursor
+	defer c.reset(v, 0)
+	for _, order := range [][]string{byName, byID, byName, byID} {
+		c.changeOrder(root)
+		c.moveTo(v, link{dir: root, name: order[100]})
+		for _, want := range order[101:110] {
+			n := c.next(v)
+			if got := v.tree.path(n); got != want {
+				t.Fatalf("next is %s, want %s", got, want)
+			}
+			v.release(n)
 		}
 	}
 }

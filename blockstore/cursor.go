@@ -1,6 +1,7 @@
 package blockstore
 
 import (
+	"cmp"
 	"slices"
 	"sort"
 	"syscall"
@@ -14,10 +15,17 @@ type cursorLevel struct {
 	dir     *node // with a reference
 	entries []entry
 	next    int
+	byID    bool    // the order of entries; otherwise it is by name
+	other   []entry // the same in the other order, once that is needed
 }
 
-// maxCursorSteps bounds the search for the next file among other entries.
-const maxCursorSteps = 64
+const (
+	// maxCursorSteps bounds the search for the next file among other entries.
+	maxCursorSteps = 64
+	// findSortsAbove is the number of entries beyond which GNU find, grep and du
+	// take them in order of inode number.
+	findSortsAbove = 10_000
+)
 
 func (c *cursor) reset(v *Vault, depth int) {
 	for _, level := range c.stack[depth:] {
@@ -39,7 +47,39 @@ func (c *cursor) moveTo(v *Vault, l link) {
 		c.enter(v, l.dir)
 	}
 	top := &c.stack[len(c.stack)-1]
-	top.next = sort.Search(len(top.entries), func(i int) bool { return top.entries[i].name > l.name })
+	top.next = sort.Search(len(top.entries), func(i int) bool {
+		if top.byID {
+			return naturalID(top.dir, top.entries[i].name) > naturalID(top.dir, l.name)
+		}
+		return top.entries[i].name > l.name
+	})
+}
+
+// changeOrder follows a wrong guess. In a huge directory that may have been of
+// the order, so the other is tried. The cursor must then be moved.
+func (c *cursor) changeOrder(dir *node) {
+	last := len(c.stack) - 1
+	if last < 0 || c.stack[last].dir != dir || len(c.stack[last].entries) <= findSortsAbove {
+		return
+	}
+	level := &c.stack[last]
+	if level.other == nil {
+		level.other = sortedByID(dir, level.entries)
+	}
+	level.entries, level.other, level.byID = level.other, level.entries, !level.byID
+}
+
+func sortedByID(dir *node, entries []entry) []entry {
+	ids, order := make([]NodeID, len(entries)), make([]int, len(entries))
+	for i, e := range entries {
+		ids[i], order[i] = naturalID(dir, e.name), i
+	}
+	slices.SortFunc(order, func(a, b int) int { return cmp.Compare(ids[a], ids[b]) })
+	sorted := make([]entry, len(entries))
+	for i, from := range order {
+		sorted[i] = entries[from]
+	}
+	return sorted
 }
 
 func (c *cursor) enter(v *Vault, dir *node) {

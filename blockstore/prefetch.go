@@ -38,6 +38,7 @@ type prefetcher struct {
 	bytes    int64       // of the files in the queue
 	window   int         // how long the queue should be
 	from     *link       // where the cursor must restart
+	misled   bool        // it must because its guesses were wrong, not late
 	working  bool        // a goroutine is filling the queue
 	lastOpen time.Time
 	pause    int // opens left to sit out
@@ -120,6 +121,7 @@ func (v *Vault) claimPrefetch(n *node) (found *prefetch, passed []*prefetch) {
 	default:
 		p.pause, p.penalty = p.penalty, min(2*p.penalty+1, maxPrefetchPause)
 		passed, p.window = p.take(len(p.queue)), 2
+		p.misled = len(passed) > 0
 		v.tree.locked(func() { p.from = new(n.someLink()) })
 	}
 	if !p.working && len(p.queue) <= p.window/2 && p.bytes <= maxPrefetchBytes/2 {
@@ -151,7 +153,7 @@ func (v *Vault) fillPrefetchQueue() {
 		p.mu.Lock()
 		more = more && !p.full(p.window) || p.from != nil && v.ctx.Err() == nil
 		if p.working = more; !more && p.expiry == nil {
-			p.expiry = time.AfterFunc(prefetchLife, v.dropPrefetched)
+			p.expiry = time.AfterFunc(prefetchLife, v.expirePrefetched)
 		} else if !more {
 			p.expiry.Reset(prefetchLife)
 		}
@@ -165,10 +167,13 @@ func (v *Vault) prefetchNext() bool {
 	f := &prefetch{done: make(chan struct{})}
 	p.cursorMu.Lock()
 	p.mu.Lock()
-	from, full := p.from, p.full(p.window)
+	from, misled, full := p.from, p.misled, p.full(p.window)
 	p.from = nil
 	p.mu.Unlock()
 	if from != nil {
+		if misled {
+			p.cursor.changeOrder(from.dir)
+		}
 		p.cursor.moveTo(v, *from)
 	}
 	if !full {
@@ -246,6 +251,21 @@ func (v *Vault) discard(unwanted []*prefetch) {
 		<-f.done
 		f.version.close()
 		v.release(f.node)
+	}
+}
+
+// expirePrefetched drops the queue unless it is still in use.
+func (v *Vault) expirePrefetched() {
+	p := &v.prefetcher
+	p.mu.Lock()
+	left := prefetchLife - time.Since(p.lastOpen)
+	inUse := (p.working || left > 0) && v.ctx.Err() == nil
+	if inUse && !p.working { // else the end of that work sets the timer
+		p.expiry.Reset(left)
+	}
+	p.mu.Unlock()
+	if !inUse {
+		v.dropPrefetched()
 	}
 }
 
