@@ -246,11 +246,21 @@ func (p *pipeline) work(step int) {
 	defer p.busy.Done()
 	for b, ok := p.next(step); ok; b, ok = p.next(step) {
 		p.do(step, &b)
-		if step < storeStep {
+		if step == encryptStep && p.hasTimeToStore() {
+			p.do(storeStep, &b)
+		} else if step < storeStep {
 			p.enqueue(step+1, b)
-		} else {
-			b.release()
-			<-p.slots
+			continue
 		}
+		b.release()
+		<-p.slots
 	}
+}
+
+// hasTimeToStore reports whether the encrypt step is keeping up, and so should
+// store its batch itself. That spares the core which the caller needs.
+func (p *pipeline) hasTimeToStore() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return !coresToSpare && !p.running[storeStep] && len(p.queues[encryptStep]) < maxInFlight/2
 }
