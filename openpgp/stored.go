@@ -193,12 +193,12 @@ func (m *storedMessage) readSmall() ([]byte, error) {
 // newReader returns a reader of m. content is all of it, verified, or nil.
 func (m *storedMessage) newReader(signer *packet.PublicKey, content []byte) *Reader {
 	r := &Reader{size: m.header.Size, signer: signer, stored: m, content: content}
-	switch table := m.trailer.table; {
+	switch {
 	case content != nil:
-	case table.Len() == 1:
-		r.segments = verified.NewReader(m.opener, table)
+	case m.oneSegment():
+		r.segments = verified.NewReader(m.opener, m.trailer.table)
 	default:
-		r.segments = verified.NewReader(m.opener.SkippingTags(), table)
+		r.segments = verified.NewReader(m.opener.SkippingTags(), m.trailer.table)
 	}
 	return r
 }
@@ -210,7 +210,7 @@ func (m *storedMessage) check(ctx context.Context) error {
 	}
 	segments := verified.NewReader(m.opener, m.trailer.table)
 	defer segments.Close()
-	if m.trailer.table.Len() == 1 {
+	if m.oneSegment() {
 		if err := m.opener.CheckMDC(ctx); err != nil {
 			return err
 		}

@@ -61,6 +61,13 @@ func newBatch() batch {
 	return b
 }
 
+func (b *batch) firstStep() int {
+	if b.joint {
+		return encryptStep
+	}
+	return hashStep
+}
+
 func (b *batch) advance(out []byte) { b.data, b.spare = out, b.data[:0] }
 
 func (b *batch) release() {
@@ -114,11 +121,8 @@ func (p *pipeline) submit(first, more []byte) int {
 	b.data = append(append(b.data, first...), more[:n]...)
 	p.submitted += int64(len(b.data))
 	if !inline && b.buffers[0].Pooled() && b.buffers[1].Pooled() {
-		if b.joint = p.joint != nil && !coresToSpare; b.joint {
-			p.enqueue(encryptStep, b)
-		} else {
-			p.enqueue(hashStep, b)
-		}
+		b.joint = p.joint != nil && !coresToSpare
+		p.enqueue(b.firstStep(), b)
 		return n
 	}
 	if !inline {
@@ -126,7 +130,7 @@ func (p *pipeline) submit(first, more []byte) int {
 	}
 	p.drain()
 	b.joint = p.joint != nil
-	for step := range steps {
+	for step := b.firstStep(); step < steps; step++ {
 		p.do(step, &b)
 	}
 	b.release()
@@ -166,7 +170,6 @@ func (p *pipeline) do(step int, b *batch) {
 		return
 	}
 	switch {
-	case step == hashStep && b.joint:
 	case step == hashStep:
 		p.recorder.Add(b.data)
 		b.advance(p.frame(b.spare, b.data, b.last))

@@ -35,7 +35,7 @@ func checkFUSE(allowOther bool) error {
 	return nil
 }
 
-// findFusermount looks where go-fuse does.
+// findFusermount looks where package fs does when it mounts.
 func findFusermount() (string, error) {
 	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
 		if path, err := exec.LookPath(name); err == nil {

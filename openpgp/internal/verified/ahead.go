@@ -121,7 +121,7 @@ func (r *Reader) readAhead(s *stream) {
 	if sweep {
 		depth += sha256x16.Lanes
 	}
-	convey, workers := keep && r.suitsConveyor(), runtime.NumCPU()
+	convey, workers := r.suitsConveyor(), runtime.NumCPU()
 	if convey {
 		workers = 1
 	}

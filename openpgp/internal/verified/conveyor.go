@@ -47,7 +47,7 @@ var fewCores = runtime.NumCPU() < maxWorkers
 // suitsConveyor is for the stream that has just read. The cache has no room for
 // another beside the conveyor. It needs cache.mu.
 func (r *Reader) suitsConveyor() bool {
-	return fewCores && r.hasLanes() && cache.streams.alone >= minConveyedRun*r.table.Segment
+	return fewCores && cacheable(r.table) && r.hasLanes() && cache.streams.alone >= minConveyedRun*r.table.Segment
 }
 
 // deliver does the pass p successfully, or leaves it untouched and returns false.

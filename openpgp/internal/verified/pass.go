@@ -36,7 +36,7 @@ func (r *Reader) claim(t task) []*pass {
 func (r *Reader) begin(t task) *pass {
 	// A worker that came late would find the plaintext spent, and hash it again.
 	r.queue = slices.DeleteFunc(r.queue, func(queued task) bool { return queued.index == t.index })
-	p := &pass{index: t.index, keep: t.keep && cacheable(r.table), convey: t.convey && cacheable(r.table), done: make(chan struct{})}
+	p := &pass{index: t.index, keep: t.keep && cacheable(r.table), convey: t.convey, done: make(chan struct{})}
 	r.segments[t.index].pass = p
 	return p
 }

@@ -1,0 +1,13 @@
+//go:build !amd64 || purego
+
+package cfb
+
+// Only amd64 has these kernels, so available never selects them.
+
+func decryptWide(*schedule, []byte, []byte, *[blockSize]byte)            { panic("unreachable") }
+func countWide(*schedule, []byte, []byte, *[blockSize]byte)              { panic("unreachable") }
+func sealBlocks(*schedule, []byte, []byte, *[blockSize]byte, *[5]uint32) { panic("unreachable") }
+
+func sealBeside(*schedule, []byte, *[blockSize]byte, *[5]uint32, *[8]uint32, *[2]uint32, *byte) {
+	panic("unreachable")
+}
