@@ -102,10 +102,9 @@ func (j *job) checkMessage(n *node, at string) error {
 
 func (j *job) checkNames(dir string, entries []entry, undecodable []string) {
 	v := j.v
-	codec := v.lastView().codec
 	for _, e := range entries {
 		switch at := path.Join(dir, e.name); {
-		case e.isStale(codec) && (e.wanted != "" || !names.IsConflict(e.name)):
+		case e.stale:
 			j.addProblem(Problem{Path: at, Kind: kindStale, Detail: "its name is encrypted under an older key", Fix: v.command("rekey")})
 		case names.IsConflict(e.name):
 			j.addNote(Problem{Path: at, Kind: kindConflict, Detail: "a conflict copy; compare the versions and remove one"})

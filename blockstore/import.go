@@ -10,6 +10,7 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
+	"strings"
 	"syscall"
 
 	"pgpfs/blockstore/internal/plaintree"
@@ -70,6 +71,9 @@ type importer struct {
 
 // list returns the entries and attributes of a directory. The vault itself has none.
 func (im *importer) list(at string) (names []string, xattrs map[string][]byte, err error) {
+	if strings.Count(at, "/") >= maxDepth { // it could not be exported again
+		return nil, nil, errTooDeep
+	}
 	dir, err := im.in.OpenFile(at)
 	if err != nil {
 		return nil, nil, err

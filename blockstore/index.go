@@ -26,6 +26,7 @@ type entry struct {
 	form         names.Form
 	// wanted is the name that it decodes to, if another entry has that name.
 	wanted string
+	stale  bool // its name is encrypted under an older key
 }
 
 // An index finds the entries of a directory that are not stored under their
@@ -56,7 +57,7 @@ func (v *Vault) scan(n *node, dir *backing.Dir, codec *names.Codec) (entries []e
 	if err != nil {
 		return nil, nil, err
 	}
-	readSidecar := func(name string) ([]byte, error) { return dir.ReadFile(name, maxSidecar) }
+	readSidecar := sidecarsOf(dir)
 	entries = make([]entry, 0, len(listed))
 	for _, e := range listed {
 		if !e.IsDir && !e.IsFile {
@@ -64,7 +65,11 @@ func (v *Vault) scan(n *node, dir *backing.Dir, codec *names.Codec) (entries []e
 		}
 		switch name, form := codec.Decode(e.Name, e.IsDir, readSidecar); form {
 		case names.Canonical, names.Alternate:
-			entries = append(entries, entry{name: name, stored: e.Name, isDir: e.IsDir, form: form})
+			found := entry{name: name, stored: e.Name, isDir: e.IsDir, form: form}
+			if form == names.Alternate {
+				_, found.stale = codec.Reencrypt(e.Name, e.IsDir, readSidecar)
+			}
+			entries = append(entries, found)
 		case names.Undecodable:
 			undecodable = append(undecodable, e.Name)
 		case names.Ignored:

@@ -159,7 +159,11 @@ func keepingMtime(dir *backing.Dir, change func() error) error {
 // dropForeignName renames an entry that another program named, now that it
 // holds our message. If that fails it is still found under the old name.
 func (v *Vault) dropForeignName(n *node, s spot) {
-	if view := v.lastView(); !s.info.IsDir() && !view.roster.Plain && view.codec.IsForeign(s.stored, false) {
+	switch view := v.lastView(); {
+	case s.info.IsDir() || view.roster.Plain || !view.codec.IsForeign(s.stored, false):
+	case view.codec.Hidden():
+		_ = nameRekeyer{v, view.codec}.conceal(n, s)
+	default:
 		_ = v.restore(n, s)
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"path"
 	"regexp"
@@ -206,8 +207,17 @@ type visitor struct {
 	inline func(n *node, path string)
 }
 
+// maxDepth is how many levels of directories a walk enters. Each step finds its
+// directory from the top, so without a limit the storage host could make a walk
+// take quadratic time.
+const maxDepth = 512
+
+var errTooDeep = fmt.Errorf("passed over with all that is in it, since it is more than %d directories deep; move it higher up", maxDepth)
+
 // walk visits n and all below it. Entries that vanish meanwhile are passed over.
-func (j *job) walk(n *node, at string, visit visitor) {
+func (j *job) walk(n *node, at string, visit visitor) { j.walkAt(0, n, at, visit) }
+
+func (j *job) walkAt(depth int, n *node, at string, visit visitor) {
 	v := j.v
 	if !n.isDir() {
 		if visit.inline != nil {
@@ -220,6 +230,10 @@ func (j *job) walk(n *node, at string, visit visitor) {
 				return unlessVanished(visit.file(n, at, m))
 			})
 		}
+		return
+	}
+	if depth > maxDepth {
+		j.fail(at, errTooDeep)
 		return
 	}
 	if visit.dir != nil {
@@ -240,7 +254,7 @@ func (j *job) walk(n *node, at string, visit visitor) {
 			j.fail(childPath, unlessVanished(err))
 			continue
 		}
-		j.walk(child, childPath, visit)
+		j.walkAt(depth+1, child, childPath, visit)
 		v.release(child)
 	}
 }

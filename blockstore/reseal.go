@@ -30,11 +30,9 @@ type pass struct {
 
 func (p *pass) visitor() visitor {
 	return visitor{
-		dir: func(n *node, _ string) error {
+		dir: func(n *node, at string) error {
 			if p.mendNames {
-				if err := p.renameStale(n); err != nil {
-					return err
-				}
+				p.fail(at, unlessVanished(rekeyNames(p.ctx, p.v, n)))
 			}
 			return p.visit(n, &meter{job: p.job})
 		},

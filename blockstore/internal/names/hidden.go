@@ -29,9 +29,15 @@ func newNameCipher(key []byte) (nameCipher, error) {
 	return nameCipher{siv}, nil
 }
 
-func (n nameCipher) encrypt(name string) string {
+func pad(name string) []byte {
 	padded := make([]byte, (len(name)+padTo-1)/padTo*padTo)
 	copy(padded, name)
+	return padded
+}
+
+func (n nameCipher) encrypt(name string) string { return n.seal(pad(name)) }
+
+func (n nameCipher) seal(padded []byte) string {
 	sealed, err := n.siv.EncryptDeterministically(padded, sivContext)
 	if err != nil {
 		panic(err) // only for a bad key length, which newNameCipher has refused
@@ -40,16 +46,21 @@ func (n nameCipher) encrypt(name string) string {
 }
 
 func (c *Codec) decrypt(token string) (string, bool) {
+	padded, ok := c.open(token)
+	return string(bytes.TrimRight(padded, "\x00")), ok
+}
+
+func (c *Codec) open(token string) (padded []byte, ok bool) {
 	sealed, err := lower32.DecodeString(token)
 	if err != nil {
-		return "", false
+		return nil, false
 	}
 	for _, cipher := range c.ciphers {
 		if padded, err := cipher.siv.DecryptDeterministically(sealed, sivContext); err == nil {
-			return string(bytes.TrimRight(padded, "\x00")), true
+			return padded, true
 		}
 	}
-	return "", false
+	return nil, false
 }
 
 // cutToken splits off the encrypted name that stem starts with, if any.
