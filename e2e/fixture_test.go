@@ -320,8 +320,5 @@ func freeze(t *testing.T, root string) (wantUnchanged func()) {
 // smallDisk mounts a tmpfs of the given size.
 func smallDisk(t *testing.T, size int) string {
 	t.Helper()
-	harness.NeedRoot(t, "mounts a small tmpfs as the backing disk")
-	dir := harness.TempDir(t)
-	harness.Must(t, unix.Mount("tmpfs", dir, "tmpfs", 0, fmt.Sprintf("size=%d,mode=755", size)))
-	return dir
+	return harness.SmallDisk(t, size)
 }

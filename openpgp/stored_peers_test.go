@@ -12,6 +12,8 @@ import (
 	"testing"
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
+
+	"pgpfs/internal/testenv"
 )
 
 // storedPeers runs gpg, sq and rnp with one user's key.
@@ -21,11 +23,7 @@ type storedPeers struct {
 }
 
 func newStoredPeers(t *testing.T, u *storedUser) storedPeers {
-	for _, tool := range []string{"gpg", "sq", "rnp"} {
-		if _, err := exec.LookPath(tool); err != nil && os.Getenv("CI") == "" { // in CI, running it fails
-			t.Skip(err)
-		}
-	}
+	testenv.Need(t, "gpg", "sq", "rnp")
 	dir, err := os.MkdirTemp("", "peers") // short, for the agent's socket
 	storedMust(t, err)
 	p := storedPeers{dir, u}
@@ -33,6 +31,7 @@ func newStoredPeers(t *testing.T, u *storedUser) storedPeers {
 		p.run(t, io.Discard, "gpgconf", "--kill", "all")
 		storedMust(t, os.RemoveAll(dir))
 	})
+	storedMust(t, os.WriteFile(filepath.Join(dir, "gpg.conf"), []byte("disable-dirmngr\n"), 0o600))
 	var secret, public bytes.Buffer
 	storedMust(t, u.entity.SerializePrivateWithoutSigning(&secret, nil))
 	storedMust(t, u.entity.Serialize(&public))

@@ -8,12 +8,15 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
 	"syscall"
 	"testing"
 	"time"
+
+	"pgpfs/internal/testenv"
 )
 
 // A Command is a program that is ready to run as a user. It has no terminal
@@ -27,22 +30,39 @@ type Command struct {
 // Command prepares a program. A missing one ends the test, as with Need.
 func (u *User) Command(program string, args ...string) *Command {
 	u.t.Helper()
-	c := newCommand(u.t, u.UID, u.GID, lookPath(u.t, program), args...)
+	c := newCommand(u.t, u.UID, u.GID, testenv.LookPath(u.t, program), args...)
 	c.cmd.Dir, c.cmd.Env = u.Home, slices.Clone(u.Env)
 	return c
 }
 
-// Pgpfs prepares a pgpfs command.
+// Pgpfs prepares a pgpfs command. To mount needs FUSE, as with NeedFUSE.
 func (u *User) Pgpfs(args ...string) *Command {
 	u.t.Helper()
-	return u.Command(Binary(u.t), args...)
+	if len(args) > 0 && args[0] == "mount" {
+		NeedFUSE(u.t)
+	}
+	return u.Command(u.binary(), args...)
 }
 
 // Sh prepares a shell script that stops at the first error. Its $1, $2 and so
 // on are args, and $PGPFS is the binary.
 func (u *User) Sh(script string, args ...string) *Command {
 	u.t.Helper()
-	return u.Command("sh", "-euc", script, "sh").Args(args...).Env("PGPFS=" + Binary(u.t))
+	testenv.NeedToolsOf(u.t, script)
+	if mountCommand.MatchString(script) {
+		NeedFUSE(u.t)
+	}
+	return u.Command("sh", "-euc", script, "sh").Args(args...).Env("PGPFS=" + u.binary())
+}
+
+var mountCommand = regexp.MustCompile(`(?i)pgpfs"? mount\b`)
+
+func (u *User) binary() string {
+	u.t.Helper()
+	if u.Program != "" {
+		return u.Program
+	}
+	return Binary(u.t)
 }
 
 func newCommand(t testing.TB, uid, gid int, path string, args ...string) *Command {

@@ -5,12 +5,16 @@ package harness
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"syscall"
 	"testing"
+
+	"pgpfs/internal/testenv"
 )
 
 // TempDir is like t.TempDir, but the path is short enough for a socket, other
@@ -24,24 +28,23 @@ func TempDir(t testing.TB) string {
 	Must(t, err)
 	Must(t, os.Chmod(dir, 0o755))
 	t.Cleanup(func() {
-		detachAllUnder(dir)
 		// A daemon that was just detached may still be writing its last lines.
-		Eventually(t, func() error { return removeTree(dir) })
+		Eventually(t, func() error { return testenv.RemoveTree(dir) })
 	})
 	return dir
 }
 
-func removeTree(dir string) error {
-	if os.RemoveAll(dir) == nil {
-		return nil
+// SmallDisk mounts a tmpfs that holds size bytes, and returns its directory.
+func SmallDisk(t testing.TB, size int) string {
+	t.Helper()
+	NeedRoot(t, "mounts a small tmpfs as the backing disk")
+	dir := TempDir(t)
+	err := syscall.Mount("tmpfs", dir, "tmpfs", 0, fmt.Sprintf("size=%d,mode=755", size))
+	if errors.Is(err, fs.ErrPermission) {
+		testenv.Lacking(t, fmt.Errorf("cannot mount a tmpfs: %w; give the container --cap-add SYS_ADMIN", err))
 	}
-	_ = filepath.WalkDir(dir, func(path string, d fs.DirEntry, err error) error {
-		if err == nil && d.IsDir() {
-			_ = os.Chmod(path, 0o700)
-		}
-		return nil
-	})
-	return os.RemoveAll(dir)
+	Must(t, err)
+	return dir
 }
 
 // Bytes returns n incompressible bytes that depend only on seed.

@@ -24,10 +24,11 @@ import (
 	"runtime/debug"
 	"slices"
 	"strconv"
-	"strings"
 	"sync"
 	"testing"
 	"time"
+
+	"pgpfs/internal/testenv"
 )
 
 // binDir holds the programs of this run, where any uid can execute them.
@@ -41,17 +42,10 @@ func Main(m *testing.M) int {
 	if isChild() {
 		return m.Run()
 	}
-	dir, err := os.MkdirTemp("", "pgpfs-bin")
-	if err == nil {
-		defer func() { _ = os.RemoveAll(dir) }()
-		err = os.Chmod(dir, 0o755)
-	}
-	if err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		return 1
-	}
-	binDir = dir
-	return m.Run()
+	return testenv.Sweep(func() int {
+		binDir = os.TempDir()
+		return m.Run()
+	})
 }
 
 // Binary returns the path of pgpfs, which is built once, with the race
@@ -132,65 +126,18 @@ func Setting(t testing.TB, name string, def int) int {
 	return n
 }
 
-// debianPackage names the package of each tool that is not called after it.
-var debianPackage = map[string]string{
-	"fusermount3":      "fuse3",
-	"getfattr":         "attr",
-	"gpg":              "gnupg",
-	"gpg-agent":        "gnupg",
-	"gpgconf":          "gnupg",
-	"losetup":          "mount",
-	"mkfs.exfat":       "exfatprogs",
-	"mount.exfat-fuse": "exfat-fuse",
-	"rnpkeys":          "rnp",
-	"setfattr":         "attr",
-}
-
 // Need ends the test, naming the package to install, if a tool is missing.
-// Commands check their own program; Need is for those that a script calls.
+// Commands check their own program, and scripts the well-known tools that they
+// name. Need is for those that are called in some other way.
 func Need(t testing.TB, tools ...string) {
 	t.Helper()
-	for _, tool := range tools {
-		lookPath(t, tool)
-	}
-}
-
-func lookPath(t testing.TB, tool string) string {
-	t.Helper()
-	if strings.Contains(tool, "/") {
-		return tool
-	}
-	for _, name := range []string{tool, "/usr/sbin/" + tool, "/sbin/" + tool} {
-		if path, err := exec.LookPath(name); err == nil {
-			return path
-		}
-	}
-	pkg, ok := debianPackage[tool]
-	if !ok {
-		pkg = tool
-	}
-	lacking(t, "%s is missing; install it (Debian: apt-get install %s)", tool, pkg)
-	return ""
+	testenv.Need(t, tools...)
 }
 
 // NeedFUSE ends the test if this machine cannot mount.
 func NeedFUSE(t testing.TB) {
 	t.Helper()
-	Need(t, "fusermount3")
-	if info, err := os.Stat("/dev/fuse"); err != nil {
-		lacking(t, "%v; run `modprobe fuse`, or give the container --device /dev/fuse", err)
-	} else if info.Mode().Perm()&0o006 != 0o006 {
-		lacking(t, "normal users cannot open /dev/fuse; run `chmod 666 /dev/fuse`")
-	}
-}
-
-// lacking ends a test that this machine is not set up for. In CI that is a failure.
-func lacking(t testing.TB, format string, args ...any) {
-	t.Helper()
-	if os.Getenv("CI") != "" {
-		t.Fatalf(format, args...)
-	}
-	t.Skipf(format, args...)
+	testenv.NeedFUSE(t)
 }
 
 // NeedRoot skips a test that only root can run, and says why.

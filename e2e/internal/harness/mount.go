@@ -5,12 +5,12 @@ package harness
 import (
 	"errors"
 	"fmt"
-	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
+
+	"pgpfs/internal/testenv"
 )
 
 // A Mount is a vault served by `pgpfs mount --foreground`. A daemon that
@@ -142,26 +142,11 @@ func (m *Mount) AwaitLog(phrases ...string) {
 }
 
 // A MountEntry is a line of the kernel's mount table.
-type MountEntry struct {
-	Source, Dir, Type string
-	Options           []string
-}
-
-func mountTable() []MountEntry {
-	table, _ := os.ReadFile("/proc/self/mounts")
-	unescape := strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`).Replace
-	var entries []MountEntry
-	for line := range strings.Lines(string(table)) {
-		if f := strings.Split(line, " "); len(f) >= 4 {
-			entries = append(entries, MountEntry{unescape(f[0]), unescape(f[1]), f[2], strings.Split(f[3], ",")})
-		}
-	}
-	return entries
-}
+type MountEntry = testenv.MountEntry
 
 // FindMount returns the topmost mount on dir.
 func FindMount(dir string) (MountEntry, bool) {
-	for _, e := range slices.Backward(mountTable()) {
+	for _, e := range testenv.MountsUnder(dir) {
 		if e.Dir == dir {
 			return e, true
 		}
@@ -177,15 +162,7 @@ func Mounted(dir string) bool {
 
 // Detach lazily unmounts whatever is mounted on dir.
 func Detach(dir string) {
-	if Mounted(dir) && syscall.Unmount(dir, syscall.MNT_DETACH) != nil {
-		_ = exec.Command("fusermount3", "-uz", dir).Run()
-	}
-}
-
-func detachAllUnder(dir string) {
-	for _, e := range slices.Backward(mountTable()) {
-		if strings.HasPrefix(e.Dir+"/", dir+"/") {
-			Detach(e.Dir)
-		}
+	if Mounted(dir) {
+		testenv.Detach(dir)
 	}
 }

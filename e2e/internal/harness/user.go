@@ -23,6 +23,7 @@ type User struct {
 	GnupgHome   string   // GNUPGHOME
 	Tmp         string   // TMPDIR
 	Env         []string // the whole environment of commands; later entries win
+	Program     string   // the pgpfs that this user has installed, if it is not Binary
 
 	t     testing.TB
 	fresh int // names given out by NewPath
@@ -58,6 +59,10 @@ func newUser(t testing.TB, name string, uid, gid int) *User {
 	}
 	u.Home, u.GnupgHome, u.Tmp = dir("home", 0o755), dir("gnupg", 0o700), dir("tmp", 0o700)
 	u.PgpfsHome = filepath.Join(dir("state", 0o700), "pgpfs")
+	// Without this gpg looks unknown addresses up on the network, whoever runs it.
+	gpgConf := filepath.Join(u.GnupgHome, "gpg.conf")
+	WriteFile(t, gpgConf, "disable-dirmngr\n")
+	Must(t, os.Chown(gpgConf, uid, gid))
 	races := dir("races", 0o700)
 	u.Env = []string{
 		"PATH=" + os.Getenv("PATH"), "LC_ALL=C", "TZ=UTC",
@@ -68,8 +73,11 @@ func newUser(t testing.TB, name string, uid, gid int) *User {
 		"GIT_AUTHOR_NAME=" + name, "GIT_AUTHOR_EMAIL=" + u.Email,
 		"GIT_COMMITTER_NAME=" + name, "GIT_COMMITTER_EMAIL=" + u.Email,
 	}
+	if dir := os.Getenv("GOCOVERDIR"); dir != "" && testing.CoverMode() == "" { // set by make cover
+		u.Env = append(u.Env, "GOCOVERDIR="+dir)
+	}
 	t.Cleanup(func() {
-		if used, _ := os.ReadDir(u.GnupgHome); len(used) > 0 {
+		if used, _ := os.ReadDir(u.GnupgHome); len(used) > 1 {
 			u.Command("gpgconf", "--homedir", u.GnupgHome, "--kill", "all").In("/").Try()
 		}
 		reports, _ := filepath.Glob(filepath.Join(races, "*"))

@@ -13,11 +13,17 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"go.uber.org/goleak"
+
+	"pgpfs/internal/testenv"
 )
 
 // Only other processes use the mounts: one that waits for itself cannot be killed.
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) { goleak.VerifyTestMain(swept{m}) }
+
+type swept struct{ *testing.M }
+
+func (m swept) Run() int { return testenv.Sweep(m.M.Run) }
 
 // stallingFS is empty. A lookup of a name that starts with "slow" waits for release.
 type stallingFS struct {
@@ -39,15 +45,13 @@ func (fs *stallingFS) Lookup(_ <-chan struct{}, _ *fuse.InHeader, name string, _
 }
 
 func mountStalling(t *testing.T, direct bool) (*stallingFS, string) {
+	testenv.NeedFUSE(t)
 	fs, dir := &stallingFS{fuse.NewDefaultRawFileSystem(), make(chan struct{}, 100), make(chan struct{})}, t.TempDir()
 	c, err := Mount(fs, dir, &fuse.MountOptions{
 		Name: "pgpfs", FsName: `/a,b\c`, MaxWrite: 1 << 20, DirectMount: direct, Logger: log.New(io.Discard, "", 0),
 	})
-	if err != nil && os.Getenv("CI") == "" {
-		t.Skipf("FUSE is not usable: %v", err)
-	}
 	if err != nil {
-		t.Fatal(err)
+		testenv.Lacking(t, err)
 	}
 	served := make(chan struct{})
 	go func() {

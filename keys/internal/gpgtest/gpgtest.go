@@ -2,19 +2,13 @@
 package gpgtest
 
 import (
-	"os"
-	"os/exec"
 	"testing"
+
+	"pgpfs/internal/testenv"
 )
 
 // Need skips the test if GnuPG is missing, or in CI fails it.
 func Need(t *testing.T) {
 	t.Helper()
-	if _, err := exec.LookPath("gpg"); err != nil {
-		giveUp := t.Skipf
-		if os.Getenv("CI") != "" {
-			giveUp = t.Fatalf
-		}
-		giveUp("%v; install the package gnupg", err)
-	}
+	testenv.Need(t, "gpg", "gpg-agent", "gpgconf")
 }
