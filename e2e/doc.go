@@ -4,6 +4,7 @@
 // These environment variables change a run:
 //
 //	PGPFS_TEST_BINARY   test this binary instead of building one
+//	PGPFS_TEST_RELEASE  a released binary, to share vaults with
 //	PGPFS_TEST_TIMEOUT  how long one command, mount or test may take (default 3m)
 //	PGPFS_TEST_OPS      operations in each model test
 //	PGPFS_TEST_ROUNDS   rounds in each kill loop
