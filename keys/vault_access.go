@@ -10,6 +10,7 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
+	"pgpfs/keys/internal/cert"
 	"pgpfs/keys/internal/logstore"
 	"pgpfs/keys/internal/safefile"
 	"pgpfs/openpgp"
@@ -29,15 +30,16 @@ type Access struct {
 	allowUnsigned bool
 	passwords     [][]byte // for messages that have one
 
-	mu      sync.Mutex
-	roster  *Roster // the last good one
-	err     error   // why the log on disk is not good
-	signer  *packet.PrivateKey
-	noSign  error // why an agent's key has no delegate to sign with
-	log     safefile.Watch
-	pin     safefile.Watch // another process may pin a record that the host then hides
-	stamps  map[string]safefile.Stamp
-	checked time.Time // when stamps was taken
+	mu       sync.Mutex
+	roster   *Roster // the last good one
+	err      error   // why the log on disk is not good
+	signer   *packet.PrivateKey
+	vouching *cert.Unlocked // see [Access.VouchingKey]
+	noSign   error          // why an agent's key has no delegate to sign with
+	log      safefile.Watch
+	pin      safefile.Watch // another process may pin a record that the host then hides
+	stamps   map[string]safefile.Stamp
+	checked  time.Time // when stamps was taken
 }
 
 // Dir returns the vault's absolute path, with symbolic links resolved.

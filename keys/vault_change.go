@@ -10,6 +10,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ProtonMail/go-crypto/openpgp/packet"
+
 	"pgpfs/keys/internal/cert"
 	"pgpfs/keys/internal/ledger"
 	"pgpfs/keys/internal/logstore"
@@ -196,6 +198,7 @@ type Removal struct {
 
 	access *Access
 	record *ledger.Record // nil if there is nothing to write
+	signer *packet.PrivateKey
 }
 
 // PlanRemoval prepares to remove who, which is looked for among the members
@@ -226,7 +229,7 @@ func (a *Access) PlanRemoval(who string) (*Removal, error) {
 		// No other key will do: a removal reads back what it has written.
 		return nil, a.self.lockout(r.ownSeat(), nil)
 	}
-	removal.record = &ledger.Record{Remove: m.Fingerprint}
+	removal.record, removal.signer = &ledger.Record{Remove: m.Fingerprint}, a.signer
 	if removal.Next, err = a.draft(removal.record); err != nil {
 		return nil, err
 	}
@@ -281,6 +284,9 @@ func (r *Removal) Commit(ctx context.Context) error {
 	// The record is written even if the user has been removed meanwhile, or the
 	// member could escape by striking first while their files are vouched for.
 	if r.record != nil {
+		if err := r.followVouchingKey(); err != nil {
+			return err
+		}
 		if err := a.store(ctx, r.record); err != nil {
 			return err
 		}

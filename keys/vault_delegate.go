@@ -42,7 +42,7 @@ func mayUseAgent(s seat, known []*cert.Cert) bool {
 
 // lacksDelegate reports whether a member has had a delegate and needs another.
 func (r *Roster) lacksDelegate(s seat) bool {
-	effective := func(d *ledger.Delegate) bool { return r.state.Verdict(d.Entry) == ledger.Effective }
+	effective := func(d *ledger.Delegate) bool { return d.Decrypts() && r.state.Verdict(d.Entry) == ledger.Effective }
 	return s.key != nil && s.delegate == nil && !s.key.IsPQ() && slices.ContainsFunc(r.state.Member(s.cert.Fingerprint()).Delegates, effective)
 }
 
@@ -87,7 +87,8 @@ func (id *identity) openDelegates(ctx context.Context, r *Roster) (signs bool, e
 	self := r.state.Person(id.fingerprint)
 	s := r.ownSeat()
 	var own, recipient *ledger.Delegate
-	for _, d := range self.Delegates {
+	delegates := slices.DeleteFunc(slices.Clone(self.Delegates), func(d *ledger.Delegate) bool { return !d.Decrypts() })
+	for _, d := range delegates {
 		if s.delegate == d.Cert {
 			recipient = d
 		}
@@ -96,8 +97,8 @@ func (id *identity) openDelegates(ctx context.Context, r *Roster) (signs bool, e
 		}
 	}
 	needed := slices.DeleteFunc([]*ledger.Delegate{own, recipient}, func(d *ledger.Delegate) bool { return d == nil })
-	if len(needed) == 0 && len(self.Delegates) > 0 {
-		needed = self.Delegates[len(self.Delegates)-1:]
+	if len(needed) == 0 && len(delegates) > 0 {
+		needed = delegates[len(delegates)-1:]
 	}
 	for _, d := range needed {
 		// A delegate that will not open leaves the member's own key, slow as it is.

@@ -175,7 +175,7 @@ func (s *State) mutual(e *Entry) bool {
 func (s *State) Recipient(p *Person, wrappedTo string) *Delegate {
 	for _, d := range p.Delegates {
 		e := d.Entry
-		if d.WrappedTo == wrappedTo && s.Verdict(e) == Effective && s.lasts(e.authority(), e.Author) {
+		if d.WrappedTo == wrappedTo && d.Decrypts() && s.Verdict(e) == Effective && s.lasts(e.authority(), e.Author) {
 			return d
 		}
 	}
