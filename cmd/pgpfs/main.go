@@ -1,54 +1,83 @@
 // Pgpfs mounts a folder of OpenPGP messages as a filesystem, and manages the
 // keys and members of such folders. Run "pgpfs help" for the commands.
 //
-// This is the only package that prints, prompts or exits. A mount goes from
-// mount.go through daemon.go to serve.go; exit.go maps errors to exit codes.
+// Package main lists the commands, runs the one that was named and exits with
+// the code for its error. The commands are in internal/keycmd, msgcmd, vaultcmd
+// and mountcmd. Only this package and those beneath it print or prompt.
 package main
 
 import (
-	"context"
 	"fmt"
-	"io"
 	"os"
-	"os/signal"
-	"sync"
-	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"pgpfs/cmd/pgpfs/internal/cli"
+	"pgpfs/cmd/pgpfs/internal/exit"
+	"pgpfs/cmd/pgpfs/internal/fstab"
+	"pgpfs/cmd/pgpfs/internal/keycmd"
+	"pgpfs/cmd/pgpfs/internal/mountcmd"
+	"pgpfs/cmd/pgpfs/internal/msgcmd"
+	"pgpfs/cmd/pgpfs/internal/vaultcmd"
 )
 
 func main() {
-	a := &app{stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}
-	os.Exit(int(a.run(os.Args)))
+	con := cli.NewConsole(os.Stdin, os.Stdout, os.Stderr)
+	os.Exit(int(con.Report(run(con, os.Args))))
 }
 
-// app holds the streams of one invocation. Data goes to stdout, and messages
-// to stderr.
-type app struct {
-	stdin          io.Reader
-	stdout, stderr io.Writer
-}
+// commands lists the top-level commands. The help text sorts them by group and name.
+func commands(con *cli.Console) []*cobra.Command {
+	return []*cobra.Command{
+		keycmd.Key(con),
 
-func (a *app) run(argv []string) exitCode {
-	if err := forbidCoreDumps(); err != nil {
-		return a.report(fmt.Errorf("cannot disable core dumps: %w", err))
+		mountcmd.Mount(con, version),
+		mountcmd.Status(con),
+		mountcmd.Unmount(con),
+
+		msgcmd.Decrypt(con),
+		msgcmd.Encrypt(con),
+		msgcmd.Inspect(con),
+		msgcmd.Sign(con),
+		msgcmd.Verify(con),
+
+		vaultcmd.Adopt(con),
+		vaultcmd.Cat(con),
+		vaultcmd.Export(con),
+		vaultcmd.Fsck(con),
+		vaultcmd.Import(con),
+		vaultcmd.Init(con),
+		vaultcmd.Member(con),
+		vaultcmd.Rekey(con),
+		vaultcmd.Trust(con),
+		vaultcmd.Who(con),
+
+		newManualCommand(),
+		{Use: "exit-codes", Short: "What the exit codes mean", Long: exit.Help()},
 	}
+}
+
+func run(con *cli.Console, argv []string) error {
 	args := argv[1:]
-	if isMountHelper(argv) {
-		call, err := parseHelperCall(args)
-		if err != nil || call.fake {
-			return a.report(err)
+	if fstab.IsHelper(argv) {
+		call, err := fstab.Parse(args)
+		if err != nil || call.Fake {
+			return err
 		}
-		if err := call.enter(); err != nil {
-			return a.report(err)
+		if err := call.SetUpProcess(); err != nil {
+			return err
 		}
-		args = call.args
+		args = call.Args
 	}
-	return a.report(a.execute(args))
+	// This must follow the mount helper's change of user, which would undo it.
+	if err := forbidCoreDumps(); err != nil {
+		return fmt.Errorf("cannot disable core dumps: %w", err)
+	}
+	return execute(con, args)
 }
 
-func (a *app) execute(args []string) error {
-	root := newRootCommand(a)
+func execute(con *cli.Console, args []string) error {
+	root := newRootCommand(con)
 	root.SetArgs(args)
 
 	// Whatever cobra refuses before it runs a command is a usage error.
@@ -63,35 +92,7 @@ func (a *app) execute(args []string) error {
 	})
 	cmd, err := root.ExecuteC()
 	if err != nil && !started {
-		err = usagef("%w\nusage: %s\nrun '%s --help' for more", err, cmd.UseLine(), cmd.CommandPath())
+		err = exit.Usagef("%w\nusage: %s\nrun '%s --help' for more", err, cmd.UseLine(), cmd.CommandPath())
 	}
 	return err
-}
-
-// interruptible returns a context that the first SIGINT or SIGTERM cancels. A
-// second signal ends the process in the usual way.
-func interruptible(cmd *cobra.Command) (context.Context, context.CancelFunc) {
-	ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
-	context.AfterFunc(ctx, stop)
-	return ctx, stop
-}
-
-// whilePinentryMayShow returns a context that SIGINT and SIGTERM cancel, which
-// closes pinentry; were the process to die, pinentry would keep the terminal.
-// After release, which does not cancel, the signals end the process again.
-func whilePinentryMayShow(parent context.Context) (_ context.Context, release func()) {
-	ctx, cancel := context.WithCancel(parent)
-	signals := make(chan os.Signal, 1)
-	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
-	release = sync.OnceFunc(func() {
-		signal.Stop(signals)
-		close(signals)
-	})
-	go func() {
-		for range signals {
-			cancel()
-			release()
-		}
-	}()
-	return ctx, release
 }

@@ -7,19 +7,20 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/cobra/doc"
 	"github.com/spf13/pflag"
+
+	"pgpfs/cmd/pgpfs/internal/cli"
+	"pgpfs/cmd/pgpfs/internal/exit"
 )
 
-func init() { register(newManualCommand) }
-
-func newManualCommand(*app) *cobra.Command {
+func newManualCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:    "manual DIR",
 		Hidden: true,
 		Short:  "Write the man pages to a directory",
-		Args:   operands("DIR"),
+		Args:   cli.Operands("DIR"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			root := cmd.Root()
-			root.Long += "\n\n" + exitCodesTopic().Long
+			root.Long += "\n\n" + exit.Help()
 			walkCommands(root, prepareForManual)
 			if err := os.MkdirAll(args[0], 0o755); err != nil {
 				return err

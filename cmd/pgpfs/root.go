@@ -5,32 +5,18 @@ import (
 	"fmt"
 	"runtime"
 	"runtime/debug"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
+
+	"pgpfs/cmd/pgpfs/internal/cli"
+	"pgpfs/cmd/pgpfs/internal/exit"
 )
 
 // version is set by the linker in packaged builds.
 var version = "0.1.0"
 
-// The sections of the help text. A top-level command names one as its GroupID.
-const (
-	groupMount    = "mount"
-	groupKeys     = "keys"
-	groupOffline  = "offline"
-	groupMessages = "messages"
-)
-
-// commands holds the constructors of the top-level commands.
-var commands []func(*app) *cobra.Command
-
-// register adds top-level commands. It is called from init functions.
-func register(constructors ...func(*app) *cobra.Command) {
-	commands = append(commands, constructors...)
-}
-
-func newRootCommand(a *app) *cobra.Command {
+func newRootCommand(con *cli.Console) *cobra.Command {
 	root := &cobra.Command{
 		Use:   "pgpfs",
 		Short: "An encrypted filesystem made of OpenPGP messages",
@@ -46,27 +32,25 @@ Keys, pins and logs are kept in $PGPFS_HOME, or else in the XDG directories.`,
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.SetIn(a.stdin)
-	root.SetOut(a.stdout)
-	root.SetErr(a.stderr)
+	root.SetIn(con.Stdin())
+	root.SetOut(con.Stdout())
+	root.SetErr(con.Stderr())
 	root.SetVersionTemplate("pgpfs {{.Version}}\n")
 	root.AddGroup(
-		&cobra.Group{ID: groupMount, Title: "Vaults:"},
-		&cobra.Group{ID: groupKeys, Title: "Keys and members:"},
-		&cobra.Group{ID: groupOffline, Title: "Without a mount:"},
-		&cobra.Group{ID: groupMessages, Title: "Single messages:"},
+		&cobra.Group{ID: cli.GroupMount, Title: "Vaults:"},
+		&cobra.Group{ID: cli.GroupKeys, Title: "Keys and members:"},
+		&cobra.Group{ID: cli.GroupOffline, Title: "Without a mount:"},
+		&cobra.Group{ID: cli.GroupMessages, Title: "Single messages:"},
 	)
-	for _, construct := range commands {
-		root.AddCommand(construct(a))
-	}
-	root.AddCommand(exitCodesTopic())
+	root.AddCommand(commands(con)...)
 	root.InitDefaultCompletionCmd()
 	walkCommands(root, func(c *cobra.Command) {
 		if c.HasSubCommands() {
 			requireSubcommand(c)
 		} else if c.Flags().Lookup("passphrase-file") == nil && c.Runnable() {
-			// A script can then pass the same flags to every command.
-			a.passphraseFlags(c)
+			// Commands that need no passphrase accept the flags too, so that a
+			// script can pass the same flags to every command.
+			con.AddPassphraseFlags(c)
 			c.Flags().Lookup("passphrase-file").Hidden = true
 			c.Flags().Lookup("passphrase-cmd").Hidden = true
 		}
@@ -90,31 +74,8 @@ func requireSubcommand(parent *cobra.Command) {
 	}
 	parent.RunE = func(c *cobra.Command, _ []string) error {
 		c.PrintErrln(c.UsageString())
-		return usagef("name a command")
+		return exit.Usagef("name a command")
 	}
-}
-
-// operands checks the number of arguments against their names, and says which
-// one is missing. "[NAME]" is optional, and "NAME..." may be repeated.
-func operands(names ...string) cobra.PositionalArgs {
-	return func(_ *cobra.Command, args []string) error {
-		if len(args) < len(names) && !strings.HasPrefix(names[len(args)], "[") {
-			return fmt.Errorf("missing %s", strings.TrimSuffix(names[len(args)], "..."))
-		}
-		repeats := len(names) > 0 && strings.Contains(names[len(names)-1], "...")
-		if len(args) > len(names) && !repeats {
-			return fmt.Errorf("unexpected argument %q", args[len(names)])
-		}
-		// An unset shell variable must not stand for the current directory.
-		if i := slices.Index(args, ""); i >= 0 {
-			return fmt.Errorf("%s is empty", strings.Trim(names[min(i, len(names)-1)], "[]."))
-		}
-		return nil
-	}
-}
-
-func completeDirectories(*cobra.Command, []string, string) ([]string, cobra.ShellCompDirective) {
-	return nil, cobra.ShellCompDirectiveFilterDirs
 }
 
 func walkCommands(c *cobra.Command, visit func(*cobra.Command)) {

@@ -29,8 +29,8 @@ var (
 	ErrNoAnswer = errors.New("the daemon does not answer")
 )
 
-// patience bounds every wait but the one for a reply.
-const patience = 10 * time.Second
+// timeout bounds every wait except that for an unmount to finish.
+const timeout = 10 * time.Second
 
 // Hello says which mount a daemon serves.
 type Hello struct {
@@ -95,7 +95,7 @@ func Listen(vault string) (*Server, error) {
 }
 
 // Serve starts answering requests, each in a goroutine of its own.
-func (s *Server) Serve(hello Hello, answer func(Request) Reply) {
+func (s *Server) Serve(hello Hello, handle func(Request) Reply) {
 	s.running.Go(func() {
 		for {
 			conn, err := s.listener.AcceptUnix()
@@ -105,23 +105,23 @@ func (s *Server) Serve(hello Hello, answer func(Request) Reply) {
 				time.Sleep(100 * time.Millisecond) // out of descriptors, for now
 				continue
 			}
-			s.running.Go(func() { converse(conn, hello, answer) })
+			s.running.Go(func() { serveConn(conn, hello, handle) })
 		}
 	})
 }
 
-func converse(conn *net.UnixConn, hello Hello, answer func(Request) Reply) {
+func serveConn(conn *net.UnixConn, hello Hello, handle func(Request) Reply) {
 	defer conn.Close()
 	if uid, err := peer(conn); err != nil || uid != 0 && uid != os.Geteuid() {
 		return
 	}
 	var request Request
 	out := gob.NewEncoder(conn)
-	if conn.SetDeadline(time.Now().Add(patience)) != nil || out.Encode(hello) != nil || gob.NewDecoder(conn).Decode(&request) != nil {
+	if conn.SetDeadline(time.Now().Add(timeout)) != nil || out.Encode(hello) != nil || gob.NewDecoder(conn).Decode(&request) != nil {
 		return
 	}
-	reply := answer(request)
-	if conn.SetDeadline(time.Now().Add(patience)) == nil {
+	reply := handle(request)
+	if conn.SetDeadline(time.Now().Add(timeout)) == nil {
 		_ = out.Encode(reply) // the command may have been interrupted
 	}
 }
@@ -152,7 +152,7 @@ func Dial(m mounts.Mount) (*Client, error) {
 			continue
 		}
 		c := &Client{conn: conn, in: gob.NewDecoder(conn)}
-		if err = c.greet(m); err == nil {
+		if err = c.handshake(m); err == nil {
 			return c, nil
 		} else if errors.Is(err, os.ErrDeadlineExceeded) {
 			failure = ErrNoAnswer
@@ -162,11 +162,11 @@ func Dial(m mounts.Mount) (*Client, error) {
 	return nil, failure
 }
 
-func (c *Client) greet(m mounts.Mount) error {
+func (c *Client) handshake(m mounts.Mount) error {
 	if uid, err := peer(c.conn); err != nil || uid != m.Owner {
 		return ErrNoDaemon
 	}
-	if err := c.conn.SetDeadline(time.Now().Add(patience)); err != nil {
+	if err := c.conn.SetDeadline(time.Now().Add(timeout)); err != nil {
 		return err
 	}
 	if err := c.in.Decode(&c.Hello); err != nil {
@@ -178,7 +178,7 @@ func (c *Client) greet(m mounts.Mount) error {
 	return nil
 }
 
-// Send makes the request. Storing takes as long as it takes, so only Status
+// Send makes the request. Storing may take any time, so only Status
 // has a time limit.
 func (c *Client) Send(request Request) error {
 	if err := gob.NewEncoder(c.conn).Encode(request); err != nil || request == Status {
@@ -194,7 +194,7 @@ func (c *Client) Receive() (Reply, error) {
 	return reply, err
 }
 
-// Close hangs up.
+// Close closes the connection.
 func (c *Client) Close() error { return c.conn.Close() }
 
 // peer returns the user ID of the process at the other end.

@@ -1,4 +1,7 @@
 // Package logfile writes a log that never grows past twice a limit.
+//
+// A record that would take the file past the limit starts a new file, and only
+// the previous one is kept.
 package logfile
 
 import (

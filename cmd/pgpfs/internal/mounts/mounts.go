@@ -1,5 +1,8 @@
 // Package mounts answers questions about mounted filesystems without sending
 // them a request, which would hang or fail on a mount in trouble.
+//
+// Read parses the kernel's mount table, which holds resolved paths. Resolve
+// turns a path that the user gave into that form, so that it can be looked up.
 package mounts
 
 import (
@@ -34,9 +37,9 @@ func (t Table) At(dir string) (Mount, bool) {
 	return Mount{}, false
 }
 
-// Holding returns the pgpfs mount that the resolved path lies in, and the path
+// Containing returns the pgpfs mount that the resolved path lies in, and the path
 // from the root of that mount.
-func (t Table) Holding(path string) (m Mount, rel string, ok bool) {
+func (t Table) Containing(path string) (m Mount, rel string, ok bool) {
 	for dir := path; ; dir = filepath.Dir(dir) {
 		if m, ok := t.At(dir); ok {
 			rel, _ := Within(dir, path)
@@ -49,7 +52,8 @@ func (t Table) Holding(path string) (m Mount, rel string, ok bool) {
 }
 
 // Stale reports whether the process that served m is gone. It is the one call
-// here that asks the filesystem: stat could be answered from a cache.
+// here that sends the filesystem a request. It uses statfs, because the kernel
+// could answer stat from its cache.
 func (m Mount) Stale() bool {
 	err := syscall.Statfs(m.Dir, new(syscall.Statfs_t))
 	return errors.Is(err, syscall.ENOTCONN) || errors.Is(err, syscall.ECONNABORTED) || errors.Is(err, syscall.ENXIO)
@@ -95,8 +99,9 @@ func Resolve(path string) (string, error) {
 	return done, nil
 }
 
-// Absolute makes path absolute and clean, but keeps its symbolic links, since a
-// vault is pinned by their names too. Those before a ".." have to be followed.
+// Absolute makes path absolute and clean, but keeps its symbolic links, because
+// a vault is also pinned under the path by which it was named. Only links before
+// a ".." are followed, since the result would otherwise be a different place.
 func Absolute(path string) (string, error) {
 	i := strings.LastIndex("/"+path+"/", "/../")
 	if i < 0 {

@@ -32,7 +32,7 @@ func TestParse(t *testing.T) {
 func FuzzParse(f *testing.F) {
 	f.Add(mountinfo, "/m/x")
 	f.Fuzz(func(t *testing.T, text, path string) {
-		if m, _, ok := parse(text).Holding(path); ok && !m.Pgpfs {
+		if m, _, ok := parse(text).Containing(path); ok && !m.Pgpfs {
 			t.Errorf("%q is held by a foreign mount", path)
 		}
 	})
@@ -40,8 +40,8 @@ func FuzzParse(f *testing.F) {
 
 func TestHolding(t *testing.T) {
 	for path, want := range map[string]string{"/m": ".", "/m/a/b": "a/b", "/mm": "", "/m/tmp/x": "", "/bind/x": ""} {
-		if _, rel, ok := parse(mountinfo).Holding(path); ok != (want != "") || ok && rel != want {
-			t.Errorf("Holding(%q) = %q, %v; want %q", path, rel, ok, want)
+		if _, rel, ok := parse(mountinfo).Containing(path); ok != (want != "") || ok && rel != want {
+			t.Errorf("Containing(%q) = %q, %v; want %q", path, rel, ok, want)
 		}
 	}
 }
