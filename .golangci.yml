@@ -73,7 +73,7 @@ linters:
   exclusions:
     rules:
       # Tests print in examples and exit in TestMain.
-      - path: ^cmd/pgpfs/|^e2e/|^internal/testenv/|_test\.go$
+      - path: ^cmd/pgpfs/|^e2e/|_test\.go$
         linters: [forbidigo]
       # A deferred Close ends a read or backs up a Close that is checked.
       - source: ^\s*defer .*\.Close\(\)$

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"pgpfs/e2e/internal/harness"
-	"pgpfs/internal/testenv"
+	"pgpfs/e2e/testenv"
 )
 
 // A test process that dies runs none of its clean-ups. Each case starts one

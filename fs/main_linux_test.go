@@ -6,7 +6,7 @@ import (
 	"os"
 	"testing"
 
-	"pgpfs/internal/testenv"
+	"pgpfs/e2e/testenv"
 )
 
 func TestMain(m *testing.M) {

@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"pgpfs/internal/testenv"
+	"pgpfs/e2e/testenv"
 )
 
 // A Command is a program that is ready to run as a user. It has no terminal

@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"testing"
 
-	"pgpfs/internal/testenv"
+	"pgpfs/e2e/testenv"
 )
 
 // TempDir is like t.TempDir, but the path is short enough for a socket, other

@@ -28,7 +28,7 @@ import (
 	"testing"
 	"time"
 
-	"pgpfs/internal/testenv"
+	"pgpfs/e2e/testenv"
 )
 
 // binDir holds the programs of this run, where any uid can execute them.

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"syscall"
 
-	"pgpfs/internal/testenv"
+	"pgpfs/e2e/testenv"
 )
 
 // A Mount is a vault served by `pgpfs mount --foreground`. A daemon that

@@ -14,7 +14,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"go.uber.org/goleak"
 
-	"pgpfs/internal/testenv"
+	"pgpfs/e2e/testenv"
 )
 
 // Only other processes use the mounts: one that waits for itself cannot be killed.

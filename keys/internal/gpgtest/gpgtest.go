@@ -4,7 +4,7 @@ package gpgtest
 import (
 	"testing"
 
-	"pgpfs/internal/testenv"
+	"pgpfs/e2e/testenv"
 )
 
 // Need skips the test if GnuPG is missing, or in CI fails it.

@@ -1,6 +1,8 @@
 // Package testenv fits tests to the machine that runs them. Need and NeedFUSE
 // skip a test that cannot run here, and say what to install. Sweep removes the
 // mounts that a test process leaves, however that process ends.
+//
+// It is for this project's tests only, and is no part of the stable API.
 package testenv
 
 import (
