@@ -27,7 +27,7 @@ func TestAutosaveServesEachFileAtItsOwnTime(t *testing.T) {
 		must(t, err)
 		h.f.saveAfter(delay)
 	}
-	stored := func(name string) bool { return v.exists(name + ".gpg") }
+	stored := func(name string) bool { return isStored(v, name+".gpg") }
 	for deadline := time.Now().Add(30 * time.Second); !stored("1") || !stored("2"); time.Sleep(time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatal("an open file was not saved")
@@ -117,4 +117,9 @@ func TestCursorTriesBothOrdersInAHugeDirectory(t *testing.T) {
 			v.release(n)
 		}
 	}
+}
+
+func isStored(v *Vault, stored string) bool {
+	_, err := v.store.Root().Stat(stored)
+	return err == nil
 }

@@ -30,17 +30,21 @@ func (v *Vault) place(parent *node, dir *backing.Dir, name string, isDir bool, c
 		return s.Name, nil
 	}
 	canonical := codec.Encode(name, isDir)
+	stored, err := "", error(syscall.EILSEQ)
 	if !v.foldsCase || names.FitsWindows(canonical.Name) {
-		stored, err := attempt(canonical, names.Canonical)
-		if codec.Hidden() || !errors.Is(err, syscall.EEXIST) && !errors.Is(err, syscall.EILSEQ) {
-			return stored, err
-		}
+		stored, err = attempt(canonical, names.Canonical)
+	}
+	if !codec.Hidden() && (errors.Is(err, syscall.EEXIST) || errors.Is(err, syscall.EILSEQ) || errors.Is(err, syscall.EINVAL)) {
 		// What is in the way may be the same name in another case, or another tool's file.
-		if _, findErr := v.find(parent, dir, name); !backing.Missing(findErr) {
+		if _, findErr := v.find(parent, dir, name); errors.Is(err, syscall.EEXIST) && !backing.Missing(findErr) {
 			return "", err
 		}
+		stored, err = attempt(codec.Portable(name, isDir), names.Alternate)
 	}
-	return attempt(codec.Portable(name, isDir), names.Alternate)
+	if errors.Is(err, syscall.ENAMETOOLONG) { // as on EncFS and eCryptfs
+		return attempt(codec.Short(name, isDir), names.Shortened)
+	}
+	return stored, err
 }
 
 // writeSidecar makes a long name durable before any entry depends on it.
@@ -118,8 +122,11 @@ func (v *Vault) createPending(dir NodeID, name string, mode uint32, owner Owner)
 		if err != nil {
 			return nil, err
 		}
+		defer dir.Close()
+		if err := v.canInstall(parent, dir, ""); err != nil {
+			return nil, err
+		}
 		_ = dir.SetTimes(".", nil, new(time.Now())) // else it changes when the file is stored
-		dir.Close()
 	}
 
 	t.mu.Lock()
@@ -163,7 +170,11 @@ func (v *Vault) mkdir(parent *node, name string, perm uint32, owner Owner) (*nod
 	if err := v.writable(); err != nil {
 		return nil, err
 	}
-	defer v.lockNamespace()()
+	unlock, err := v.lockToAdd()
+	if err != nil {
+		return nil, err
+	}
+	defer unlock()
 	dir, err := v.vacancy(parent, name)
 	if err != nil {
 		return nil, err
@@ -177,7 +188,10 @@ func (v *Vault) mkdir(parent *node, name string, perm uint32, owner Owner) (*nod
 	if err != nil {
 		return nil, errors.Join(err, dir.Rmdir(stored))
 	}
-	n := v.bind(s)
+	n, err := v.bind(s)
+	if err != nil {
+		return nil, err
+	}
 	v.indexOf(n).renew(nil, v.lastView().codec, v.foldsCase, 0)
 	return n, nil
 }

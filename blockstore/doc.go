@@ -12,6 +12,6 @@
 // (draft.go). A close or fsync saves the file (save.go): into its journal
 // (journal.go), or as a new message that takes the old one's place (install.go).
 //
-// Locks are taken in this order: file.mu, Vault.namespace, the store's lock
-// against other processes, tree.mu. Nothing slow happens under the last three.
+// Locks are taken in this order: file.mu, Vault.writers (which also excludes
+// other processes), Vault.namespace, tree.mu. Nothing slow happens under the last three.
 package blockstore

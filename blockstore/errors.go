@@ -9,7 +9,8 @@ var (
 	// errChanged means that the stored entry is no longer the one that a new
 	// version was meant to replace.
 	errChanged = errors.New("the stored file was changed by something else")
-	// errOutdated means that the membership changed while a message was being written.
+	// errOutdated means that the membership or the vault's folder changed while a
+	// message was being written.
 	errOutdated = errors.New("the members changed during the save")
 	// errNameless means that a file has no name to be stored under.
 	errNameless = errors.New("the file has no name")
@@ -35,9 +36,17 @@ func storageError(err error) error {
 		return nil
 	}
 	switch errno, _ := errors.AsType[syscall.Errno](err); errno {
-	case syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG, syscall.EROFS, syscall.EACCES, syscall.EPERM, syscall.EMFILE, syscall.ENFILE:
+	case syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG, syscall.EROFS, syscall.EACCES, syscall.EPERM, syscall.EMFILE, syscall.ENFILE,
+		syscall.ENOLCK:
 		return err
 	default:
 		return withErrno(syscall.EIO, err)
 	}
+}
+
+// isSystemError reports whether a system call failed. That may pass, so it
+// proves nothing about a file and must not be remembered.
+func isSystemError(err error) bool {
+	_, ok := errors.AsType[syscall.Errno](err)
+	return ok
 }

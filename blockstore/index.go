@@ -3,6 +3,7 @@ package blockstore
 import (
 	"cmp"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -57,17 +58,17 @@ func (v *Vault) scan(n *node, dir *backing.Dir, codec *names.Codec) (entries []e
 	if err != nil {
 		return nil, nil, err
 	}
-	readSidecar := sidecarsOf(dir)
+	sidecars := sidecarReader{dir: dir, listed: listed}
 	entries = make([]entry, 0, len(listed))
 	for _, e := range listed {
 		if !e.IsDir && !e.IsFile {
 			continue
 		}
-		switch name, form := codec.Decode(e.Name, e.IsDir, readSidecar); form {
-		case names.Canonical, names.Alternate:
+		switch name, form := codec.Decode(e.Name, e.IsDir, sidecars.read); form {
+		case names.Canonical, names.Alternate, names.Shortened:
 			found := entry{name: name, stored: e.Name, isDir: e.IsDir, form: form}
 			if form == names.Alternate {
-				_, found.stale = codec.Reencrypt(e.Name, e.IsDir, readSidecar)
+				_, found.stale = codec.Reencrypt(e.Name, e.IsDir, sidecars.read)
 			}
 			entries = append(entries, found)
 		case names.Undecodable:
@@ -75,9 +76,38 @@ func (v *Vault) scan(n *node, dir *backing.Dir, codec *names.Codec) (entries []e
 		case names.Ignored:
 		}
 	}
+	if backing.Exhausted(sidecars.err) {
+		return nil, nil, sidecars.err
+	}
 	renameShadowed(entries)
-	v.indexOf(n).renew(entries, codec, v.foldsCase, time.Since(start))
+	x := v.indexOf(n)
+	if x.renew(entries, codec, v.foldsCase, time.Since(start)); sidecars.err != nil {
+		x.expire()
+	}
 	return entries, undecodable, nil
+}
+
+// A sidecarReader reads the long names in one directory.
+type sidecarReader struct {
+	dir    *backing.Dir
+	listed []backing.Entry
+	err    error // of those that exist, but could not be read
+}
+
+func (r *sidecarReader) read(name string) ([]byte, error) {
+	data, err := r.dir.ReadFile(name, maxSidecar)
+	if backing.Missing(err) { // a sync tool may have made conflict copies of it, which are all alike
+		if r.listed == nil {
+			r.listed, _ = r.dir.Entries() // else it stays missing
+		}
+		if i := slices.IndexFunc(r.listed, func(e backing.Entry) bool { return e.IsFile && strings.HasPrefix(e.Name, name) }); i >= 0 {
+			data, err = r.dir.ReadFile(r.listed[i].Name, maxSidecar)
+		}
+	}
+	if err != nil && !backing.Missing(err) && !backing.Exhausted(r.err) {
+		r.err = err
+	}
+	return data, err
 }
 
 // renameShadowed sorts entries and gives each a name of its own. The one that
@@ -122,6 +152,12 @@ func (x *index) renew(entries []entry, codec *names.Codec, foldsCase bool, took 
 			}
 		}
 	}
+}
+
+func (x *index) expire() {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.expires = time.Time{}
 }
 
 func (x *index) add(e entry) {

@@ -45,7 +45,11 @@ func (v *Vault) install(r replacement) error {
 // swap renames the message into place. If the stored file has several names
 // that would part them, so it is returned, open, to be overwritten instead.
 func (v *Vault) swap(r replacement, applied backing.Meta) (*backing.File, error) {
-	defer v.lockNamespace()()
+	unlock, err := v.lockToInstall(r.node)
+	if err != nil {
+		return nil, err
+	}
+	defer unlock()
 	n, t := r.node, v.tree
 	t.mu.Lock()
 	l, pending, named, stamp := n.someLink(), n.pending, len(n.links) > 0, n.stamp
@@ -55,6 +59,8 @@ func (v *Vault) swap(r replacement, applied backing.Meta) (*backing.File, error)
 		return nil, errNameless
 	case !named:
 		return nil, errChanged
+	case r.next.draft.work.Stale():
+		return nil, errOutdated
 	case !r.anyAudience && !v.isAudienceOf(n, r.next.draft.audience):
 		// Asked under the lock, so that a rekey cannot miss the message.
 		return nil, errOutdated
@@ -99,6 +105,19 @@ func (v *Vault) swap(r replacement, applied backing.Meta) (*backing.File, error)
 		v.installed(r, r.next.file)
 	}
 	return nil, err
+}
+
+// lockToInstall has a file that cannot be replaced before the vault closes
+// stored beside its old version, as in a conflict.
+func (v *Vault) lockToInstall(n *node) (unlock func(), err error) {
+	var pending bool
+	if v.tree.locked(func() { pending = n.pending }); pending {
+		return v.lockToAdd()
+	}
+	if unlock, err = v.lockToChange(); errors.Is(err, errLocked) && v.closing.Load() {
+		return nil, errChanged
+	}
+	return unlock, err
 }
 
 func (v *Vault) installNew(r replacement, l link) error {

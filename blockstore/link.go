@@ -74,7 +74,11 @@ func (f *file) saveIfPending() error {
 }
 
 func (v *Vault) link(n, parent *node, name string) error {
-	defer v.lockNamespace()()
+	unlock, err := v.lockToChange()
+	if err != nil {
+		return err
+	}
+	defer unlock()
 	s, err := v.locateValid(n)
 	if errors.Is(err, syscall.ESTALE) {
 		return syscall.ENOENT

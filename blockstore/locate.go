@@ -86,6 +86,7 @@ func statSpot(l link, dir *backing.Dir) (spot, error) {
 
 // openDir opens the stored directory of n.
 func (v *Vault) openDir(n *node) (*backing.Dir, error) {
+	_ = v.folder.Recent() // if the vault has gone, reading goes on in the old folder
 	path, ok := v.tree.storedPath(n)
 	if !ok {
 		return nil, syscall.ENOENT

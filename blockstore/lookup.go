@@ -144,12 +144,13 @@ func (v *Vault) lookupLocked(parent *node, dir *backing.Dir, name string) (*node
 	if err != nil {
 		return nil, spot{}, err
 	}
-	return v.bind(s), s, nil
+	n, err := v.bind(s)
+	return n, s, err
 }
 
 // bind returns the node for a stored entry, with a reference. That is the node
 // that already has the name or the inode, unless the entry is now something else.
-func (v *Vault) bind(s spot) *node {
+func (v *Vault) bind(s spot) (*node, error) {
 	t := v.tree
 	t.mu.Lock()
 	known := t.candidateLocked(s)
@@ -160,13 +161,16 @@ func (v *Vault) bind(s spot) *node {
 
 	if known != nil && v.revalidate(known, s) {
 		t.locked(func() { t.attachLocked(known, s.link) })
-		return known
+		return known, nil
 	}
 	seen := v.sight(s)
 	defer t.lock()()
 	if known != nil {
 		known.refs--
 		t.displaceEverywhereLocked(known)
+	}
+	if backing.Exhausted(seen.unread) {
+		return nil, seen.unread
 	}
 	n := t.candidateLocked(s) // a lookup beside this one may have been quicker
 	if n == nil || n.format != seen.format() {
@@ -176,7 +180,7 @@ func (v *Vault) bind(s spot) *node {
 	n.refs++
 	t.attachLocked(n, s.link)
 	t.updateLocked(n, &seen)
-	return n
+	return n, nil
 }
 
 func (t *tree) candidateLocked(s spot) *node {
@@ -225,7 +229,7 @@ func (v *Vault) revalidate(n *node, s spot) bool {
 		}
 	}
 	seen := v.sight(s)
-	if seen.format() != n.format {
+	if seen.format() != n.format && seen.unread == nil {
 		return false
 	}
 	defer t.lock()()
@@ -255,6 +259,9 @@ func (v *Vault) sight(s spot) sighting {
 			}
 		}
 		seen.header, err = openpgp.Peek(file, s.info.Size)
+	}
+	if isSystemError(err) {
+		seen.unread = err
 	}
 	seen.damaged = err != nil || s.info.Size == 0
 	return seen

@@ -51,7 +51,7 @@ type node struct {
 	stamp    backing.Stamp // of the stored entry that attr comes from
 	hasAttrs bool          // the stored message has extended attributes
 	verified *verified
-	measured chan struct{} // while the sizer has it; closed when it is done
+	measured *measurement  // the sizer's latest try
 	ghost    *backing.File // its stored file, after a rename has replaced that
 	file     *file         // while it is open or unsaved
 
@@ -113,6 +113,7 @@ type sighting struct {
 	backing.Info // Links leaves out the links that journals hold
 	header       openpgp.Header
 	damaged      bool
+	unread       error // why the header could not be read this time
 }
 
 func (s *sighting) format() uint32 {
@@ -124,7 +125,10 @@ func (s *sighting) format() uint32 {
 
 // update makes the node describe the stored entry that s saw.
 func (n *node) update(s *sighting) {
-	if n.stamp != s.Stamp {
+	if s.unread != nil { // without its stamp, the next lookup reads it again
+		n.stamp, n.nameSynced, n.entrySynced = backing.Stamp{Inode: s.Inode}, false, false
+		n.hasAttrs, n.attr.Size, n.attr.Provisional = true, s.Size, true
+	} else if n.stamp != s.Stamp {
 		if n.stamp.Inode != s.Inode {
 			n.nameSynced, n.entrySynced = false, false
 		}

@@ -30,7 +30,11 @@ func (v *Vault) removeIn(dir NodeID, name string, isDir bool) error {
 	}
 	var gone removed
 	defer gone.finish(v)
-	defer v.lockNamespace()()
+	unlock, err := v.lockToChange()
+	if err != nil {
+		return err
+	}
+	defer unlock()
 	in, err := v.openDir(parent)
 	if err != nil {
 		return err

@@ -76,7 +76,11 @@ func (v *Vault) prepareMove(from, to link) error {
 func (v *Vault) rename(from, to link, mode RenameMode) error {
 	var gone removed
 	defer gone.finish(v)
-	defer v.lockNamespace()()
+	unlock, err := v.lockToChange()
+	if err != nil {
+		return err
+	}
+	defer unlock()
 	a, err := v.openEnd(from)
 	if err != nil {
 		return err

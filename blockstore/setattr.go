@@ -138,7 +138,11 @@ func (v *Vault) setStoredMeta(n *node, c Change, f *file) error {
 		return nil
 	}
 	v.findOtherName(n)
-	defer v.lockNamespace()()
+	unlock, err := v.lockToChange()
+	if err != nil {
+		return err
+	}
+	defer unlock()
 	s, err := v.locate(n)
 	if backing.Missing(err) {
 		defer v.tree.lock()()

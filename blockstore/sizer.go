@@ -18,7 +18,18 @@ const (
 	maxPatience    = 3 * time.Second
 	minPatience    = 5 * time.Millisecond
 	patienceRefill = 10
+
+	// The cause of a failure may pass, so a message is measured again after
+	// minRetry, or retryThrift times as long as the failed try took.
+	minRetry    = time.Second
+	retryThrift = 100
 )
+
+// A measurement is one try to learn a message's size.
+type measurement struct {
+	done    chan struct{}
+	retryAt time.Time // zero until it is done; guarded by tree.mu
+}
 
 // sizer measures other programs' messages, which means decrypting them whole.
 // Anyone can put such a message in a vault, so however many there are and
@@ -74,28 +85,29 @@ func (v *Vault) completeAttr(n *node) Attr {
 // startMeasuring returns nil if there is nothing to wait for.
 func (v *Vault) startMeasuring(n *node) <-chan struct{} {
 	defer v.tree.lock()()
-	if n.measured != nil {
-		return n.measured
+	if m := n.measured; m != nil && (m.retryAt.IsZero() || time.Now().Before(m.retryAt)) {
+		return m.done
 	}
 	select {
 	case v.sizer.queue <- struct{}{}:
 	default:
 		return nil
 	}
-	done := make(chan struct{})
-	n.measured = done
+	m := &measurement{done: make(chan struct{})}
+	n.measured = m
 	v.background.Go(func() {
-		defer close(done)
+		defer close(m.done)
 		v.sizer.workers <- struct{}{}
+		start := time.Now()
 		v.measure(n)
+		v.tree.locked(func() { m.retryAt = time.Now().Add(max(minRetry, retryThrift*time.Since(start))) })
 		<-v.sizer.workers
 		<-v.sizer.queue
 	})
-	return done
+	return m.done
 }
 
-// measure leaves the size provisional if it fails, and is not tried again for
-// the same stored file. Opening the file reports why.
+// measure leaves the size provisional if it fails. Opening the file reports why.
 func (v *Vault) measure(n *node) {
 	if v.ctx.Err() != nil {
 		return

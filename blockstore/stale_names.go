@@ -57,7 +57,11 @@ func (r nameRekeyer) move(from *node, e entry, to *node, depth int) error {
 // rename returns the stored name that it gave the entry, or found taken.
 func (r nameRekeyer) rename(from *node, e entry, to *node, asConflict bool) (names.Stored, error) {
 	v := r.v
-	defer v.lockNamespace()()
+	unlock, err := v.lockToChange()
+	if err != nil {
+		return names.Stored{}, err
+	}
+	defer unlock()
 	src, err := v.openDir(from)
 	if err != nil {
 		return names.Stored{}, err
@@ -150,5 +154,5 @@ func (r nameRekeyer) conceal(n *node, s spot) error {
 }
 
 func sidecarsOf(dir *backing.Dir) func(name string) ([]byte, error) {
-	return func(name string) ([]byte, error) { return dir.ReadFile(name, maxSidecar) }
+	return (&sidecarReader{dir: dir}).read
 }

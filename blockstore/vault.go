@@ -12,6 +12,8 @@ import (
 	"syscall"
 
 	"pgpfs/blockstore/internal/backing"
+	"pgpfs/blockstore/internal/flock"
+	"pgpfs/blockstore/internal/folder"
 	"pgpfs/blockstore/internal/overlay"
 	"pgpfs/keys"
 )
@@ -52,6 +54,10 @@ type Vault struct {
 	readOnly  string // the reason, if it is
 	foldsCase bool   // the store takes "a" and "A" for one name
 
+	folder  *folder.Follower
+	writers *flock.Mutex // taken before namespace, to change stored names
+	closing atomic.Bool
+
 	// namespace is shared while a stored path is in use, and exclusive while
 	// stored names change.
 	namespace sync.RWMutex
@@ -87,6 +93,9 @@ func Open(access *keys.Access, o Options) (*Vault, error) {
 	if v.log == nil {
 		v.log = slog.New(slog.DiscardHandler)
 	}
+	v.writers = store.NewMutex(func(holder flock.Holder) {
+		v.report(".", "changes are waiting for the vault's lock", fmt.Errorf("it is held by %s", holder))
+	})
 	v.ctx, v.stop = context.WithCancel(context.Background())
 	v.closeOnce = sync.OnceValue(v.close)
 	if err := v.start(o); err != nil {
@@ -101,7 +110,12 @@ func (v *Vault) start(o Options) error {
 		return err
 	}
 	v.readOnly = v.whyReadOnly(o, view.roster)
-	v.foldsCase = !view.codec.Hidden() && (v.exists(".PGPFS") || v.exists(".GPG-ID"))
+	v.folder = folder.Follow(v.store, v.Dir(), sameVault(v.access, view.roster), v.log)
+	if !view.codec.Hidden() {
+		if v.foldsCase, err = v.existsAny(".PGPFS", ".GPG-ID"); err != nil {
+			return err
+		}
+	}
 	v.work = newWorkspace(v.store, v.access.Home(), view.roster.Plain)
 	v.overlays = overlay.NewPool(overlayBudget, v.work.overlayScratch)
 	if _, err := v.Attr(Root); err != nil {
@@ -115,14 +129,20 @@ func (v *Vault) start(o Options) error {
 		return err
 	}
 	if !o.KeepLeftovers {
+		v.writers.SetPatience(longPatience)
+		defer v.writers.SetPatience(0)
 		v.recovered = v.recoverLeftovers(v.ctx, false)
 	}
 	return nil
 }
 
-func (v *Vault) exists(stored string) bool {
-	_, err := v.store.Root().Stat(stored)
-	return err == nil
+func (v *Vault) existsAny(stored ...string) (bool, error) {
+	for _, name := range stored {
+		if _, err := v.store.Root().Stat(name); !backing.Missing(err) && !backing.BadName(err) {
+			return err == nil, err
+		}
+	}
+	return false, nil
 }
 
 func (v *Vault) whyReadOnly(o Options, roster *keys.Roster) string {
@@ -147,13 +167,6 @@ func (v *Vault) Dir() string { return v.access.Dir() }
 // ReadOnly reports whether the vault cannot be changed, and why.
 func (v *Vault) ReadOnly() (reason string, readOnly bool) { return v.readOnly, v.readOnly != "" }
 
-func (v *Vault) writable() error {
-	if v.readOnly != "" {
-		return withErrno(syscall.EROFS, fmt.Errorf("the vault is read-only: %s", v.readOnly))
-	}
-	return nil
-}
-
 // Close stores every open file and releases the vault. The error names each
 // file that could not be stored. Only [Vault.Status] and [Vault.Conflicts] may
 // run at the same time or afterwards.
@@ -161,6 +174,13 @@ func (v *Vault) Close() error { return v.closeOnce() }
 
 func (v *Vault) close() error {
 	var errs []error
+	v.closing.Store(true)
+	v.writers.SetPatience(longPatience)
+	if unsaved := v.Status().Unsaved; len(unsaved) > 0 {
+		if err := v.folder.Check(); err != nil {
+			errs = append(errs, fmt.Errorf("the changes to %q can only go to the old folder: %w", unsaved, err))
+		}
+	}
 	for _, f := range v.tree.openFiles() {
 		if err := f.shutDown(); err != nil {
 			errs = append(errs, fmt.Errorf("%s was not stored: %w", f.path(), err))
@@ -205,17 +225,4 @@ func (v *Vault) checkRoom(size int64) error {
 		return syscall.ENOSPC
 	}
 	return nil
-}
-
-// lockNamespace excludes every other use of stored names in this process, and
-// every change to them by another process of this machine.
-func (v *Vault) lockNamespace() (unlock func()) {
-	v.namespace.Lock()
-	v.store.Lock()
-	return v.unlockNamespace
-}
-
-func (v *Vault) unlockNamespace() {
-	v.store.Unlock()
-	v.namespace.Unlock()
 }

@@ -126,7 +126,9 @@ func (m *version) readHeader() (err error) {
 		return err
 	}
 	m.head = headOf(start)
-	m.header, _ = openpgp.Peek(m.file, m.info.Size)
+	if m.header, err = openpgp.Peek(m.file, m.info.Size); isSystemError(err) {
+		return err
+	}
 	return nil
 }
 

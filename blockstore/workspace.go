@@ -5,9 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path"
 	"strconv"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"syscall"
 
@@ -69,9 +69,9 @@ type workspace struct {
 	home  *keys.Home
 	path  string // of the work directory; a plain folder has none, and uses its top
 
-	machine func() (*machine.Machine, error)
-	self    *machine.Process // nil while read-only
-	serial  atomic.Uint64
+	known  atomic.Pointer[machine.Machine]
+	self   *machine.Process // nil while read-only
+	serial atomic.Uint64
 }
 
 func newWorkspace(store *backing.Store, home *keys.Home, plain bool) *workspace {
@@ -79,14 +79,22 @@ func newWorkspace(store *backing.Store, home *keys.Home, plain bool) *workspace 
 	if plain {
 		w.path = ""
 	}
-	w.machine = sync.OnceValues(func() (*machine.Machine, error) {
-		dir, err := home.StateDir()
-		if err != nil {
-			return nil, err
-		}
-		return machine.Open(dir)
-	})
 	return w
+}
+
+func (w *workspace) machine() (*machine.Machine, error) {
+	if m := w.known.Load(); m != nil {
+		return m, nil
+	}
+	dir, err := w.home.StateDir()
+	if err != nil {
+		return nil, err
+	}
+	m, err := machine.Open(dir)
+	if err == nil {
+		w.known.Store(m)
+	}
+	return m, err
 }
 
 // register marks this process as live, so that others leave its files alone.
@@ -131,6 +139,19 @@ func (w *workspace) open() (*backing.Dir, error) {
 		}
 	}
 	return dir, nil
+}
+
+// usable fails if createTemp is bound to.
+func (w *workspace) usable() error {
+	if w.store.Root().CanAdd(path.Join(w.path, ".")+"/") == nil {
+		return nil
+	}
+	dir, err := w.open()
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return dir.CanAdd(".")
 }
 
 // createTemp returns a new temporary file and its directory; close them in that order.

@@ -154,7 +154,11 @@ func (v *Vault) installDirAttrs(n *node, old, next *version, anyAudience bool) e
 	if err := errors.Join(next.file.SetMeta(companionMeta()), next.file.Sync()); err != nil {
 		return err
 	}
-	defer v.lockNamespace()()
+	unlock, err := v.lockToChange()
+	if err != nil {
+		return err
+	}
+	defer unlock()
 	if !anyAudience && !v.isAudienceOf(n, next.draft.audience) {
 		return errOutdated
 	}

@@ -54,8 +54,9 @@ func Mount(v *blockstore.Vault, dir string, o Options) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
+	v.FailWhenLocked()
 	s := &Server{dir: dir, raw: newRawFS(v), done: make(chan struct{})}
-	if s.raw.kernel, err = device.Mount(s.raw, dir, mountOptions(v, o)); err != nil {
+	if s.raw.kernel, err = device.Mount(patientFS{s.raw}, dir, mountOptions(v, o)); err != nil {
 		return nil, fmt.Errorf("mount %s: %w", dir, err)
 	}
 	go func() {

@@ -12,8 +12,9 @@ import (
 // A Dir is an open directory of a Store. In its methods the name "." means
 // the directory itself.
 type Dir struct {
-	store *Store
-	fd    int
+	store      *Store
+	fd         int
+	generation uint64 // of the store, when it was opened
 }
 
 // Close releases the directory.
@@ -38,11 +39,15 @@ func (d *Dir) Stat(name string) (Info, error) {
 
 // OpenDir opens a subdirectory.
 func (d *Dir) OpenDir(name string) (*Dir, error) {
+	generation := d.generation
+	if d == &d.store.root {
+		generation = d.store.Generation()
+	}
 	fd, err := d.open(name, openHandle|unix.O_DIRECTORY, 0)
 	if err != nil {
 		return nil, err
 	}
-	return &Dir{store: d.store, fd: fd}, nil
+	return &Dir{store: d.store, fd: fd, generation: generation}, nil
 }
 
 // Open opens a file for reading.

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"pgpfs/blockstore/internal/flock"
 )
 
 // A File is an open file of a Store. It is a bare descriptor, because os.File
@@ -116,13 +118,15 @@ func (f *File) Reserve(size int64) error {
 	return err
 }
 
-// Lock waits until no other open file has the lock. Close releases it.
-func (f *File) Lock() { _ = flock(f.fd, unix.LOCK_EX) }
+// Lock takes the file's lock, unless a stopped process has it. Close releases it.
+func (f *File) Lock() { flock.Await(f.fd) }
 
-// AwaitUnlocked waits until nobody holds Lock.
+// AwaitUnlocked gives a process that has the file's lock a moment to finish.
 func (f *File) AwaitUnlocked() {
-	_ = flock(f.fd, unix.LOCK_SH)
-	_ = flock(f.fd, unix.LOCK_UN)
+	m := flock.NewMutex(f.fd, func(flock.Holder) {})
+	if m.SetPatience(2 * time.Second); m.Lock() {
+		m.Unlock()
+	}
 }
 
 // Meta is what a new version of a file takes over from the old one.

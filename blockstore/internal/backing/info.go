@@ -12,6 +12,7 @@ type Info struct {
 	Mode     uint32 // type and permission bits
 	UID, GID uint32
 	Links    uint32
+	Device   uint64
 	Atime    time.Time
 }
 
@@ -42,7 +43,7 @@ func (i Info) Perm() uint32 { return i.Mode &^ unix.S_IFMT }
 func infoOf(st *unix.Stat_t) Info {
 	return Info{
 		Stamp: Stamp{Inode: st.Ino, Size: st.Size, mtime: st.Mtim, ctime: st.Ctim},
-		Mode:  uint32(st.Mode), UID: st.Uid, GID: st.Gid, Links: uint32(st.Nlink),
+		Mode:  uint32(st.Mode), UID: st.Uid, GID: st.Gid, Links: uint32(st.Nlink), Device: uint64(st.Dev),
 		Atime: time.Unix(st.Atim.Unix()),
 	}
 }

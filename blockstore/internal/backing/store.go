@@ -6,13 +6,14 @@ package backing
 
 import (
 	"errors"
-	"io/fs"
 	"os"
 	"strings"
 	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
+
+	"pgpfs/blockstore/internal/flock"
 )
 
 // A Hook sees each call before it is made, with the descriptor that it acts
@@ -31,13 +32,14 @@ type Store struct {
 	lending sync.RWMutex
 
 	noAnonymous atomic.Bool // the store cannot make files without a name
+	generation  atomic.Uint64
 }
 
 // Open opens the folder at path. hook may be nil.
 func Open(path string, hook Hook) (*Store, error) {
-	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	fd, err := openFolder(path)
 	if err != nil {
-		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
+		return nil, err
 	}
 	s := &Store{hook: hook, uid: uint32(os.Geteuid()), local: !isFUSE(fd)}
 	s.root = Dir{store: s, fd: fd}
@@ -56,13 +58,14 @@ func (s *Store) OpenDir(path string) (*Dir, error) {
 		return s.Root(), nil
 	}
 	var fd int
+	generation := s.Generation()
 	err := s.call("opendir", s.root.fd, func() (err error) {
 		fd, err = openBeneath(s.root.fd, path)
 		return err
 	})
 	switch {
 	case err == nil:
-		return &Dir{store: s, fd: fd}, nil
+		return &Dir{store: s, fd: fd, generation: generation}, nil
 	case !errors.Is(err, unix.EACCES) && !errors.Is(err, unix.ENAMETOOLONG) && !errors.Is(err, unix.EPERM) && !Unsupported(err):
 		return nil, err
 	}
@@ -78,12 +81,11 @@ func (s *Store) OpenDir(path string) (*Dir, error) {
 	return dir, nil
 }
 
-// Lock excludes the other processes of this machine that change the vault.
-// It does not exclude goroutines. A store without locks is used without them.
-func (s *Store) Lock() { _ = flock(s.root.fd, unix.LOCK_EX) }
-
-// Unlock undoes Lock.
-func (s *Store) Unlock() { _ = flock(s.root.fd, unix.LOCK_UN) }
+// NewMutex returns the lock against the other processes of this machine that
+// change the vault. A store must have only one.
+func (s *Store) NewMutex(announce func(flock.Holder)) *flock.Mutex {
+	return flock.NewMutex(s.root.fd, announce)
+}
 
 // Local reports whether the store is not itself a FUSE filesystem. Those
 // cannot all keep a removed file open, or swap two names.
@@ -126,19 +128,21 @@ func (s *Store) call(op string, fd int, syscall func() error) error {
 			return os.NewSyscallError(op, err)
 		}
 	}
+	return os.NewSyscallError(op, retry(syscall))
+}
+
+func retry(syscall func() error) error {
 	for {
 		if err := syscall(); !errors.Is(err, unix.EINTR) {
-			return os.NewSyscallError(op, err)
+			return err
 		}
 	}
 }
 
-func flock(fd, how int) error {
-	for {
-		if err := unix.Flock(fd, how); !errors.Is(err, unix.EINTR) {
-			return err
-		}
-	}
+// Exhausted reports whether err means that this process or the machine is short
+// of something for now, which says nothing about the entry that was asked for.
+func Exhausted(err error) bool {
+	return errors.Is(err, unix.EMFILE) || errors.Is(err, unix.ENFILE) || errors.Is(err, unix.ENOMEM) || errors.Is(err, unix.EAGAIN)
 }
 
 // Unsupported reports whether err means that the store lacks a feature.

@@ -50,3 +50,15 @@ func startWriteback(int, int64, int64) {}
 func isFUSE(int) bool { return false }
 
 func syncAll(int) error { return unix.Sync() }
+
+func replaceDescriptor(from, to int) error {
+	defer unix.CloseOnExec(to)
+	return unix.Dup2(from, to)
+}
+
+// isPinned reports whether a file has a flag that forbids replacing it.
+func isPinned(dir int, name string) bool {
+	var st unix.Stat_t
+	return unix.Fstatat(dir, name, &st, unix.AT_SYMLINK_NOFOLLOW) == nil &&
+		st.Flags&(unix.UF_IMMUTABLE|unix.UF_APPEND|unix.SF_IMMUTABLE|unix.SF_APPEND) != 0
+}

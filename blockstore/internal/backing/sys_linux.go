@@ -89,3 +89,12 @@ func isFUSE(fd int) bool {
 }
 
 func syncAll(fd int) error { return unix.Syncfs(fd) }
+
+func replaceDescriptor(from, to int) error { return unix.Dup3(from, to, unix.O_CLOEXEC) }
+
+// isPinned reports whether a file has a flag that forbids replacing it.
+func isPinned(dir int, name string) bool {
+	var st unix.Statx_t
+	return unix.Statx(dir, name, unix.AT_SYMLINK_NOFOLLOW|unix.AT_STATX_DONT_SYNC, 0, &st) == nil &&
+		st.Attributes&(unix.STATX_ATTR_IMMUTABLE|unix.STATX_ATTR_APPEND) != 0
+}

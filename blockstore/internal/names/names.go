@@ -58,6 +58,8 @@ const (
 	Alternate
 	// Undecodable names look like ours, but their key or sidecar is missing or wrong.
 	Undecodable
+	// Shortened names are what Short returns, where Encode returns something else.
+	Shortened
 )
 
 // A Codec maps names for one vault. It is safe for concurrent use.
@@ -109,6 +111,19 @@ func fit(encoded, whole string, isDir bool) Stored {
 	if len(encoded) <= maxEncoded {
 		return Stored{Name: encoded + suffix(isDir)}
 	}
+	return long(whole, isDir)
+}
+
+// Short returns the long-name form of any name, for a store whose names are
+// too short for the canonical one.
+func (c *Codec) Short(name string, isDir bool) Stored {
+	if c.Hidden() {
+		name = c.ciphers[0].encrypt(name)
+	}
+	return long(name, isDir)
+}
+
+func long(whole string, isDir bool) Stored {
 	sum := digest(whole)
 	return Stored{Name: longPrefix + sum + suffix(isDir), Sidecar: sidecarPrefix + sum, SidecarData: []byte(whole)}
 }
@@ -135,6 +150,9 @@ func (c *Codec) Decode(stored string, isDir bool, readSidecar func(name string) 
 	}
 	if c.Encode(name, isDir).Name == stored {
 		return name, Canonical
+	}
+	if SidecarOf(stored) != "" && c.Short(name, isDir).Name == stored {
+		return name, Shortened
 	}
 	return name, Alternate
 }

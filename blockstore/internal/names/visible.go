@@ -2,6 +2,7 @@ package names
 
 import (
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -28,6 +29,13 @@ var (
 	// toolFiles are files that those programs may want to create at any time.
 	toolFiles = []string{".gitattributes", ".gitignore", ".gitmodules", ".stignore", ".dropbox", ".ds_store", ".gpg-id"}
 )
+
+// litterPrefixes start the names of other files that tools keep in any folder.
+// They only spare the user a warning, so the list is no part of the format.
+var litterPrefixes = []string{
+	".gpg-id.", ".gitkeep", ".fuse_hidden", ".nfs", ".sync_", ".owncloudsync", ".nextcloudsync", ".sync-exclude", ".dropbox.",
+	".directory", "desktop.ini", "thumbs.db", "rclone_test", "icon\r",
+}
 
 func hasAnyPrefix(s string, prefixes []string) bool {
 	return slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(s, prefix) })
@@ -61,18 +69,45 @@ func cutMessageSuffix(stored string) (stem string, ok bool) {
 			return stem, stem != ""
 		}
 	}
-	if i := strings.LastIndex(stored, Suffix); i > 0 && stored[0] != '.' {
-		added := stored[i+len(Suffix):]
-		return stored[:i] + added, IsConflict(added)
+	at, ending := 0, ""
+	for _, candidate := range messageSuffixes {
+		if i := strings.LastIndex(stored, candidate); i > at && IsConflict(stored[i+len(candidate):]) {
+			at, ending = i, candidate
+		}
 	}
-	return "", false
+	return stored[:at] + stored[at+len(ending):], at > 0 && !isPartial(stored)
+}
+
+// partialDownload matches the names under which rclone, browsers and Resilio
+// receive a file, and then those of rsync and Nextcloud, which are dot files.
+var partialDownload = regexp.MustCompile(`(?s)\.(partial|part|tmp|crdownload|!sync)$|^\..+\.([0-9A-Za-z]{6}|~[0-9a-f]+)$`)
+
+func isPartial(stored string) bool { return partialDownload.MatchString(stored) }
+
+// InTree reports whether a stored entry stands for something in the tree.
+func InTree(stored string, isDir bool) bool {
+	if belongsToOthers(stored, isDir) {
+		return false
+	}
+	_, isMessage := cutMessageSuffix(stored)
+	return isDir || isMessage
+}
+
+// IsStray reports whether a file in a vault is neither a message, nor part of
+// one, nor a known tool's. Most likely it is plaintext, put there by mistake.
+func IsStray(stored string) bool {
+	lower := strings.ToLower(stored)
+	if InTree(stored, false) || belongsToOthers(stored, false) || slices.Contains(toolFiles, lower) || hasAnyPrefix(lower, litterPrefixes) {
+		return false
+	}
+	return !isPartial(stored) || !slices.ContainsFunc(messageSuffixes, func(ending string) bool { return strings.Contains(stored, ending) })
 }
 
 // IsConflict reports whether name carries the mark of a conflict copy, ours or
 // a sync tool's.
 func IsConflict(name string) bool {
 	lower := strings.ToLower(name)
-	return slices.ContainsFunc([]string{".sync-conflict-", "conflicted copy", "case conflict", "_conflict-", ".conflict"},
+	return slices.ContainsFunc([]string{".sync-conflict-", "conflicted copy", "case conflict", "_conflict-", ".conflict", "..path1", "..path2"},
 		func(mark string) bool { return strings.Contains(lower, mark) })
 }
 
