@@ -13,23 +13,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"pgpfs/e2e/internal/harness"
+	"pgpfs/e2e/testenv"
 )
-
-// agentPinentry answers with the file "pin" beside it, and never answers if that
-// is missing. It records each question in "asked".
-const agentPinentry = `#!/bin/sh
-cd "$(dirname "$0")"
-echo OK
-while read -r command rest; do
-	if [ "$command" = GETPIN ]; then
-		echo >> asked
-		[ -e pin ] || { read -r never; exit; }
-		echo "D $(cat pin)"
-	fi
-	[ "$rest" != pid ] || echo "D $$"
-	echo OK
-done
-`
 
 const (
 	agentPassphrase = "correct horse"
@@ -45,7 +30,7 @@ type agentUser struct {
 
 func newAgentUser(t *testing.T, name string) agentUser {
 	a := agentUser{harness.NewUser(t, name), t}
-	harness.Must(t, os.WriteFile(a.gnupg("pinentry"), []byte(agentPinentry), 0o700))
+	harness.Must(t, os.WriteFile(a.gnupg("pinentry"), []byte(testenv.Pinentry), 0o700))
 	a.configure("pinentry-program " + a.gnupg("pinentry"))
 	a.GPG("--passphrase", agentPassphrase, "--quick-generate-key", a.ID(), "future-default").Run()
 	a.forget()

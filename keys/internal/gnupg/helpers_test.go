@@ -14,27 +14,11 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
+	"pgpfs/e2e/testenv"
 	"pgpfs/keys/internal/cert"
 	"pgpfs/keys/internal/gpgtest"
 	"pgpfs/openpgp"
 )
-
-// pinentry answers with the file "pin" beside it, cancels if that is empty, and
-// never answers if it is missing. It records each question in "asked".
-const pinentry = `#!/bin/sh
-cd "$(dirname "$0")"
-echo OK
-while read -r command rest; do
-	if [ "$command" = GETPIN ]; then
-		echo >> asked
-		[ -e pin ] || { read -r never; exit; }
-		[ -s pin ] || { echo 'ERR 83886179 canceled'; continue; }
-		echo "D $(cat pin)"
-	fi
-	[ "$rest" != pid ] || echo "D $$"
-	echo OK
-done
-`
 
 // A testHome is a GnuPG home with an agent of its own.
 type testHome struct {
@@ -64,7 +48,7 @@ func newHome(t *testing.T) *testHome {
 		h.stopAgent()
 		_ = os.RemoveAll(h.dir)
 	})
-	h.write("pinentry", pinentry)
+	h.write("pinentry", testenv.Pinentry)
 	h.write("gpg-agent.conf", fmt.Sprintf("pinentry-program %[1]s/pinentry\nlog-file %[1]s/log\ndebug ipc\ns2k-count 65536\ndisable-scdaemon\n", h.dir))
 	return h
 }
