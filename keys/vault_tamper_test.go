@@ -137,9 +137,9 @@ func TestVaultLaterFormat(t *testing.T) {
 	withoutGnuPG(t)
 	a := newVaultUser(t, "A")
 	dir := a.create(CreateOptions{}).Dir()
-	rewriteFile(filepath.Join(dir, ".pgpfs", "format"), func(data []byte) []byte { return bytes.Replace(data, []byte("1"), []byte("2"), 1) })
+	rewriteFile(filepath.Join(dir, ".pgpfs", "format"), func(data []byte) []byte { return bytes.Replace(data, []byte("1"), []byte("3"), 1) })
 	_, err := a.tryOpen(dir)
-	wantFailure(t, err, ErrFormat, "format 2", "newer pgpfs")
+	wantFailure(t, err, ErrFormat, "format 3", "newer pgpfs")
 	_, err = a.RestoreLog(dir)
 	wantFailure(t, err, ErrFormat)
 }
@@ -197,13 +197,11 @@ func TestVaultSurvivesAFloodOfRecords(t *testing.T) {
 	a := newVaultUser(t, "A")
 	v := a.create(CreateOptions{})
 	r := &ledger.Record{Author: a.key.Fingerprint(), Parents: []ledger.ID{{1}}, Signature: []byte{0}}
-	for i := range ledger.MaxRecords {
+	for i := range 5000 {
 		r.Nonce[0], r.Nonce[1] = byte(i), byte(i>>8)
 		sure(0, os.WriteFile(filepath.Join(v.Dir(), logstore.RecordPath(r.ID())), r.Bytes(), 0o600))
 	}
-	roster, err := v.Roster()
-	wantFailure(t, err, ErrTampered, "more than 4096 records")
-	wantReaders(t, roster, "A")
+	wantReaders(t, sure(v.Roster()), "A")
 }
 
 func TestVaultThatIsMissingLeavesNoState(t *testing.T) {

@@ -49,13 +49,18 @@ func found(names string) branch {
 	return branch{[]*Record{signed(r, people()[names[:1]])}}
 }
 
-func (b branch) load() (*Log, map[ID]error) {
+// source offers the records to [Load], and counts in reads those that it takes.
+func (b branch) source(reads *int) Source {
 	records := map[ID]*Record{}
+	src := Source{Outlines: map[ID]*Outline{}, Read: func(id ID) (*Record, error) { *reads++; return records[id], nil }}
 	for _, r := range b.records {
-		records[r.ID()] = r
+		id := r.ID()
+		records[id], src.Outlines[id] = r, r.Outline()
 	}
-	return Load(records, b.records[0].ID())
+	return src
 }
+
+func (b branch) load() (*Log, map[ID]error) { return Load(b.source(new(0)), b.records[0].ID()) }
 
 func (b branch) state() *State {
 	log, forged := b.load()
@@ -65,10 +70,12 @@ func (b branch) state() *State {
 	return log.Resolve()
 }
 
-// begin fills in what an honest client of author would.
+// begin fills in what author's pgpfs would. The nonce is fixed, so that a test
+// sees the same IDs in every run.
 func begin(s *State, author string, r Record) *Record {
+	s.Begin(&r, fingerprint(author))
+	r.Nonce = [16]byte{}
 	binary.BigEndian.PutUint64(r.Nonce[:], uint64(len(s.Entries)))
-	r.Author, r.Admission, r.Parents = fingerprint(author), s.Member(fingerprint(author)).Admission.ID, s.Heads()
 	return &r
 }
 
@@ -80,12 +87,25 @@ func (b branch) write(author string, r Record) branch {
 	return b.with(signed(begin(b.state(), author, r), people()[author]))
 }
 
-// then applies changes such as "A+B" (A adds B) and "A-B" (A removes B).
+// then applies changes such as "A+B" (A adds B), "A-B" (A removes B), "A+B:reader"
+// (A adds B with a role) and "A=B:reader" (A changes B's role).
 func (b branch) then(changes string) branch {
 	for change := range strings.FieldsSeq(changes) {
-		b = b.write(change[:1], recordFor(change[1] == '+', change[2:]))
+		b = b.write(change[:1], parseChange(change[1:]))
 	}
 	return b
+}
+
+func parseChange(change string) (r Record) {
+	subject, name, assigns := strings.Cut(change[1:], ":")
+	if change[0] != '=' {
+		r = recordFor(change[0] == '+', subject)
+	}
+	if assigns {
+		role, _ := ParseRole(name)
+		r.Assign = &Assignment{fingerprint(subject), role}
+	}
+	return r
 }
 
 func recordFor(add bool, subject string) Record {
@@ -109,6 +129,16 @@ func members(s *State) string {
 		names[p.Cert.UserID()] = true
 	}
 	return strings.Join(slices.Sorted(maps.Keys(names)), "")
+}
+
+// roles spells the members as in "A B:reader".
+func roles(people []*Person) string {
+	var list []string
+	for _, p := range people {
+		list = append(list, strings.TrimSuffix(p.Cert.UserID()+":"+p.Role.String(), ":admin"))
+	}
+	slices.Sort(list)
+	return strings.Join(list, " ")
 }
 
 func wantMembers(t *testing.T, b branch, want string) {

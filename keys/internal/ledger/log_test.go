@@ -47,6 +47,10 @@ func TestForgeriesAreRefused(t *testing.T) {
 		"removing its author":                       signed(begin(state, "A", recordFor(false, "A")), a),
 		"updating a stranger":                       signed(begin(state, "A", Record{Update: people()["Z"].Bytes()}), a),
 		"with a damaged certificate":                signed(begin(state, "A", Record{Add: [][]byte{{0x99, 1}}}), a),
+		"giving a stranger a role":                  signed(begin(state, "A", parseChange("=Z:reader")), a),
+		"both removing and giving a role":           signed(edit(begin(state, "A", parseChange("=B:reader")), func(r *Record) { r.Remove = fingerprint("B") }), a),
+		"with a grant that gives no role":           signed(edit(adding("A"), func(r *Record) { r.Grant = start.last().ID() }), a),
+		"with a grant that is not there":            signed(edit(adding("A"), func(r *Record) { r.Grant = ID{1} }), a),
 		"starting another vault":                    found("ZA").last(),
 	} {
 		log, forged := start.with(r).load()
@@ -101,6 +105,32 @@ func fullRecord() *Record {
 	}
 }
 
+func fullRecordOfFormat2() *Record {
+	r := fullRecord()
+	r.Grant, r.Assign = ID{13}, &Assignment{strings.Repeat("F", 40), Drop}
+	r.Settings = []Setting{{"!must-know", "1"}, {"may-know", strings.Repeat("x", 2*linePrefixSize)}}
+	return r
+}
+
+func TestParseFormat2(t *testing.T) {
+	t.Parallel()
+	want := fullRecordOfFormat2()
+	text := string(want.Bytes())
+	if got, err := Parse([]byte(text)); err != nil || !reflect.DeepEqual(got, want) || !strings.HasPrefix(text, "pgpfs record 2\n") {
+		t.Errorf("got %+v, %v", got, err)
+	}
+	role := "role " + want.Assign.Member + " drop\n"
+	for _, edit := range [][2]string{
+		{"record 2", "record 1"}, {"record 2", "record 3"}, {" drop", " none"}, {" drop", " Drop"}, {"role F", "role f"}, {role, role + role},
+		{"grant 0d", "grant 00"}, {"grant 0d", "grant 0D"}, {"set !must", "set must"}, {"set may-know", "set !must-know"},
+		{"set may-know", "set May"}, {"know 1", "know \x01"}, {"know 1", "know "},
+	} {
+		if _, err := Parse([]byte(strings.Replace(text, edit[0], edit[1], 1))); err == nil || errors.Is(err, ErrIncomplete) {
+			t.Errorf("changing %q to %q gives %v", edit[0], edit[1], err)
+		}
+	}
+}
+
 func TestParse(t *testing.T) {
 	t.Parallel()
 	want := fullRecord()
@@ -132,13 +162,25 @@ func FuzzRecord(f *testing.F) {
 	log, _ := start.load()
 	// Nothing that the fuzzer is shown may be a record that the log would accept.
 	forged := signed(begin(log.Resolve(), "A", recordFor(true, "Z")), people()["Z"])
-	for _, r := range []*Record{fullRecord(), forged, found("Z").last()} {
+	demotion := signed(begin(log.Resolve(), "A", parseChange("=B:reader")), people()["Z"])
+	bare := *fullRecordOfFormat2()
+	bare.Add, bare.Names = nil, nil
+	for _, r := range []*Record{fullRecord(), fullRecordOfFormat2(), forged, demotion, &bare, found("Z").last()} {
 		f.Add(r.Bytes())
+		f.Add(bytes.ReplaceAll(r.Bytes(), []byte("\n"), []byte("\r\n")))
+		f.Add(r.SignedText())
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
+		outline, outlineErr := ReadOutline(bytes.NewReader(data), int64(len(data)))
 		r, err := Parse(data)
+		if errors.Is(err, ErrIncomplete) != errors.Is(outlineErr, ErrIncomplete) {
+			t.Fatalf("the record gives %v, its outline %v", err, outlineErr)
+		}
 		if err != nil {
 			return
+		}
+		if outlineErr != nil || !outline.equal(r.Outline()) {
+			t.Fatalf("the outline is %+v, %v; want %+v", outline, outlineErr, r.Outline())
 		}
 		if !bytes.Equal(r.Bytes(), bytes.ReplaceAll(data, []byte("\r"), nil)) {
 			t.Fatal("a record has a second spelling")
@@ -146,7 +188,7 @@ func FuzzRecord(f *testing.F) {
 		if _, err := log.With(r); err == nil {
 			t.Fatal("a record that no member signed was accepted")
 		}
-		if own, _ := Load(map[ID]*Record{r.ID(): r}, r.ID()); own.Entry(r.ID()) != nil && own.Resolve().Member(r.Author) == nil {
+		if own, _ := (branch{[]*Record{r}}).load(); own.Entry(r.ID()) != nil && own.Resolve().Member(r.Author) == nil {
 			t.Fatal("a vault's creator is no member")
 		}
 	})

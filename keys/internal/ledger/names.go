@@ -15,12 +15,13 @@ type NameKey struct {
 // NameKeys lists the vault's name keys: the fit ones, then the others, each newest first.
 //
 // A key that only a void record brought is listed last. It is never fit, but its
-// author may have renamed every file before learning of their own removal.
+// author may have renamed every file before learning of their own removal or
+// demotion. A record that rests on a lesser role than admin brings no key.
 func (s *State) NameKeys() []*NameKey {
 	var effective, void []*Entry
 	for _, e := range slices.Backward(s.Entries) {
 		switch {
-		case e.Names == nil:
+		case e.Names == nil || e.exceedsRole():
 		case s.Verdict(e) == Effective:
 			effective = append(effective, e)
 		default:

@@ -16,12 +16,16 @@ type Person struct {
 	// Admission is the record that a member's authority rests on. It is nil for
 	// somebody who is no member.
 	Admission *Entry
+	Role      Role // none for somebody who is no member
+	// Grant is the record that made a member an admin. It is nil for anybody else.
+	Grant *Entry
 	// Removal is the latest removal of a former member. It is nil for a member,
 	// and for somebody who was only ever added by a void record.
 	Removal   *Entry
 	Delegates []*Delegate // oldest first, void ones included
 
 	admitted *cert.Cert  // the certificate in Admission
+	grants   []*Entry    // the effective records that add them or give them a role
 	signers  []*Delegate // those whose signatures count
 }
 
@@ -34,6 +38,10 @@ type Delegate struct {
 	// for them. One that another member made is known to its maker and only decrypts.
 	Signs bool
 }
+
+// Decrypts reports whether files can be encrypted to the delegate. One that was
+// made only to vouch for files has no subkey for that.
+func (d *Delegate) Decrypts() bool { return len(d.Cert.Keys()) > 1 }
 
 // DelegateUserID returns the user ID with which a delegate accepts its owner.
 // Without that, a member could claim somebody else's key as their delegate.
@@ -50,13 +58,13 @@ func (d *Delegate) issued(sig *packet.Signature) *packet.PublicKey {
 	return key
 }
 
-// learn merges in the versions of p's certificate that e holds.
-func (p *Person) learn(e *Entry) {
-	for _, c := range []*cert.Cert{e.admits(p.Cert.Fingerprint()), e.updated} {
-		if c == nil || c == p.Cert || c.Fingerprint() != p.Cert.Fingerprint() {
+// mergeCertificates merges in the versions of p's certificate that e holds.
+func (p *Person) mergeCertificates(fingerprint string, e *Entry) {
+	for _, c := range []*cert.Cert{e.admits(fingerprint), e.updated} {
+		if c == nil || c == p.Cert {
 			continue
 		}
-		if merged, err := p.Cert.Merge(c); err == nil {
+		if merged, err := p.Cert.Merge(c); err == nil { // else it is somebody else's
 			p.Cert = merged
 		}
 	}
@@ -92,7 +100,9 @@ func (p *Person) MaySign(d *Delegate) bool { return slices.Contains(p.signers, d
 
 // MayRecord reports whether d can sign records for the member. One from an
 // earlier membership cannot.
-func (p *Person) MayRecord(d *Delegate) bool { return d.Signs && d.Entry.authority() == p.Admission }
+func (p *Person) MayRecord(d *Delegate) bool {
+	return d.Signs && d.Entry.authorAdmission() == p.Admission
+}
 
 func (p *Person) revokedBeforeAdmission(sig *packet.Signature) bool {
 	_, err := p.admitted.VerificationKey(sig)

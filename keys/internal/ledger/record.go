@@ -1,9 +1,3 @@
-// Package ledger is a vault's membership log: a graph of signed records, each
-// naming the records that its author had seen, and the rules that turn any set
-// of records into one member list. It does no I/O.
-//
-// [Parse] reads a record, [Load] keeps those that a member signed, and
-// [Log.Resolve] decides which of them count. docs/format.md specifies all three.
 package ledger
 
 import (
@@ -13,7 +7,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"slices"
+	"regexp"
 	"strings"
 )
 
@@ -21,15 +15,26 @@ import (
 const MaxRecordSize = 8 << 20
 
 const (
-	firstLine = "pgpfs record 1\n"
-	lastLine  = "end\n"
+	firstLinePrefix = "pgpfs record "
+	lastLine        = "end\n"
 )
+
+func isFirstLine(line string) bool {
+	return line == firstLinePrefix+"1\n" || line == firstLinePrefix+"2\n"
+}
+
+var (
+	errNotRecord   = errors.New("it is not a record")
+	errNoSignature = errors.New("it has no signature")
+)
+
+func malformedLine(number int) error { return fmt.Errorf("its line %d is malformed", number) }
 
 // ErrIncomplete means that a record lacks its end, as one does while it is copied.
 var ErrIncomplete = errors.New("incomplete record")
 
-// ID is the SHA-256 of a record's signed text, or the like of a name key.
-// It leaves the signature out: anybody can re-encode a signature, and a replayed
+// ID is the SHA-256 of a record's signed text, or of a name key.
+// A record's leaves the signature out: anybody can re-encode a signature, and a replayed
 // removal under a new ID would undo a later admission.
 type ID [sha256.Size]byte
 
@@ -54,10 +59,13 @@ type Record struct {
 	Nonce     [16]byte
 	Author    string // fingerprint
 	Admission ID     // the record that added the author; zero in the first record
+	Grant     ID     // the record that made the author an admin; zero if Admission did
 	Parents   []ID   // ascending; none in the first record
 
 	HideNames, AllowUnsigned bool // only in the first record
 
+	Settings  []Setting // in ascending order of name
+	Assign    *Assignment
 	Add       [][]byte // certificates of new members
 	Update    []byte   // a newer certificate of a member
 	Remove    string   // fingerprint
@@ -66,6 +74,17 @@ type Record struct {
 
 	Signature []byte
 }
+
+// Setting is a vault-wide choice that an admin signs. This version defines none.
+type Setting struct{ Name, Value string }
+
+// Critical reports whether a reader that does not know the setting must refuse the vault.
+func (s Setting) Critical() bool { return strings.HasPrefix(s.Name, "!") }
+
+var (
+	settingName  = regexp.MustCompile(`^!?[a-z][a-z0-9-]{0,63}$`)
+	settingValue = regexp.MustCompile(`^[!-~]+$`)
+)
 
 // Delegation gives a member a software key that stands in for one held by an agent.
 type Delegation struct {
@@ -85,9 +104,25 @@ type NameShare struct {
 // ID returns the name that the record goes by.
 func (r *Record) ID() ID { return sha256.Sum256(r.SignedText()) }
 
+// Format returns the first vault format that has all of the record's lines.
+func (r *Record) Format() int {
+	if r.Grant != (ID{}) || len(r.Settings) > 0 || r.Assign != nil {
+		return 2
+	}
+	return 1
+}
+
+// ChangesMembers reports whether the record does more than hand out keys.
+func (r *Record) ChangesMembers() bool {
+	return len(r.Add) > 0 || r.Update != nil || r.Remove != "" || r.Assign != nil || len(r.Settings) > 0
+}
+
 // SignedText returns the part of the record that the signature covers.
 func (r *Record) SignedText() []byte {
-	text := fmt.Appendf(nil, "%snonce %x\nauthor %s %s\n", firstLine, r.Nonce, r.Author, r.Admission)
+	text := fmt.Appendf(nil, "%s%d\nnonce %x\nauthor %s %s\n", firstLinePrefix, r.Format(), r.Nonce, r.Author, r.Admission)
+	if r.Grant != (ID{}) {
+		text = fmt.Appendf(text, "grant %s\n", r.Grant)
+	}
 	for _, parent := range r.Parents {
 		text = fmt.Appendf(text, "parent %s\n", parent)
 	}
@@ -96,6 +131,12 @@ func (r *Record) SignedText() []byte {
 	}
 	if r.AllowUnsigned {
 		text = append(text, "setting allow-unsigned\n"...)
+	}
+	for _, s := range r.Settings {
+		text = fmt.Appendf(text, "set %s %s\n", s.Name, s.Value)
+	}
+	if r.Assign != nil {
+		text = fmt.Appendf(text, "role %s %s\n", r.Assign.Member, r.Assign.Role)
 	}
 	for _, certificate := range r.Add {
 		text = fmt.Appendf(text, "add %s\n", toBase64(certificate))
@@ -131,22 +172,22 @@ func Parse(data []byte) (*Record, error) {
 	if !strings.HasSuffix(text, "\n"+lastLine) {
 		return nil, ErrIncomplete
 	}
-	lines, ok := strings.CutPrefix(strings.TrimSuffix(text, lastLine), firstLine)
-	if !ok {
-		return nil, errors.New("it is not a record")
+	first, lines, _ := strings.Cut(strings.TrimSuffix(text, lastLine), "\n")
+	if !isFirstLine(first + "\n") {
+		return nil, errNotRecord
 	}
 	r := new(Record)
 	number := 1
 	for line := range strings.Lines(lines) {
 		number++
 		if fields := strings.SplitN(strings.TrimSuffix(line, "\n"), " ", 6); !r.parseLine(fields[0], fields[1:]) {
-			return nil, fmt.Errorf("its line %d is malformed", number)
+			return nil, malformedLine(number)
 		}
 	}
 	switch {
 	case r.Signature == nil:
-		return nil, errors.New("it has no signature")
-	case r.Author == "" || !ascending(r.Parents) || string(r.Bytes()) != text:
+		return nil, errNoSignature
+	case r.Author == "" || string(r.Bytes()) != text:
 		return nil, errors.New("its lines are missing, repeated or out of order")
 	}
 	return r, nil
@@ -159,16 +200,27 @@ func (r *Record) parseLine(keyword string, args []string) (ok bool) {
 	case keyword == "author" && len(args) == 2:
 		r.Author = args[0]
 		return isFingerprint(r.Author) && decodeHex(r.Admission[:], args[1])
+	case keyword == "grant" && len(args) == 1:
+		return decodeHex(r.Grant[:], args[0])
 	case keyword == "parent" && len(args) == 1:
 		parent, ok := ParseID(args[0])
+		inOrder := len(r.Parents) == 0 || r.Parents[len(r.Parents)-1].Compare(parent) < 0
 		r.Parents = append(r.Parents, parent)
-		return ok
+		return ok && inOrder
 	case keyword == "setting" && len(args) == 1 && args[0] == "hide-names":
 		r.HideNames = true
 		return true
 	case keyword == "setting" && len(args) == 1 && args[0] == "allow-unsigned":
 		r.AllowUnsigned = true
 		return true
+	case keyword == "set" && len(args) == 2:
+		inOrder := len(r.Settings) == 0 || r.Settings[len(r.Settings)-1].Name < args[0]
+		r.Settings = append(r.Settings, Setting{args[0], args[1]})
+		return inOrder && settingName.MatchString(args[0]) && settingValue.MatchString(args[1])
+	case keyword == "role" && len(args) == 2:
+		role, ok := ParseRole(args[1])
+		r.Assign = &Assignment{args[0], role}
+		return ok && isFingerprint(args[0])
 	case keyword == "add" && len(args) == 1:
 		certificate := fromBase64(args[0])
 		r.Add = append(r.Add, certificate)
@@ -212,10 +264,6 @@ func parseNameShare(keys, readers, message string) *NameShare {
 		return nil
 	}
 	return n
-}
-
-func ascending(ids []ID) bool {
-	return slices.IsSortedFunc(ids, ID.Compare) && len(slices.Compact(slices.Clone(ids))) == len(ids)
 }
 
 func isFingerprint(s string) bool {

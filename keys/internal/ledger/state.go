@@ -1,7 +1,7 @@
 package ledger
 
 import (
-	"math/big"
+	"crypto/rand"
 	"slices"
 )
 
@@ -14,14 +14,14 @@ type State struct {
 	// Members and Former are in the order in which they first appear in the log.
 	Members, Former []*Person
 
-	judge  *judge
-	people map[string]*Person
+	resolver *resolver
+	people   map[string]*Person
 }
 
-// Resolve judges the records of a log, which must not be empty.
+// Resolve gives the verdicts on a log, which must not be empty.
 func (l *Log) Resolve() *State {
 	entries := l.Entries()
-	s := &State{Log: l, First: entries[0], Entries: entries, judge: newJudge(entries), people: map[string]*Person{}}
+	s := &State{Log: l, First: entries[0], Entries: entries, resolver: newResolver(entries, l.serials), people: map[string]*Person{}}
 	var everybody []*Person
 	// Void records come last, and tell only of people that no other record knows.
 	for _, effective := range []bool{true, false} {
@@ -29,10 +29,10 @@ func (l *Log) Resolve() *State {
 			if effective != (s.Verdict(e) == Effective) {
 				continue
 			}
-			for _, c := range e.added {
-				if s.people[c.Fingerprint()] == nil {
-					s.people[c.Fingerprint()] = &Person{Cert: c}
-					everybody = append(everybody, s.people[c.Fingerprint()])
+			for _, a := range e.added {
+				if s.people[a.fingerprint] == nil {
+					s.people[a.fingerprint] = &Person{Cert: a.cert}
+					everybody = append(everybody, s.people[a.fingerprint])
 				}
 			}
 		}
@@ -43,6 +43,7 @@ func (l *Log) Resolve() *State {
 	for _, p := range everybody {
 		if p.Admission != nil {
 			p.Removal, p.signers = nil, s.signers(p)
+			s.setRole(p)
 			s.Members = append(s.Members, p)
 		} else {
 			s.Former = append(s.Former, p)
@@ -55,48 +56,54 @@ func (s *State) apply(e *Entry) {
 	for _, d := range e.delegates {
 		s.people[d.Owner].Delegates = append(s.people[d.Owner].Delegates, d)
 	}
-	if e.Remove != "" && s.judge.counts(e) {
+	if e.Remove != "" && s.resolver.counts(e) {
 		s.people[e.Remove].Removal = e
 	}
 	if s.Verdict(e) != Effective {
 		return
 	}
 	if e.updated != nil {
-		s.people[e.updated.Fingerprint()].learn(e)
+		fingerprint := e.updated.Fingerprint()
+		s.people[fingerprint].mergeCertificates(fingerprint, e)
 	}
-	for _, c := range e.added {
-		p := s.people[c.Fingerprint()]
-		p.learn(e)
-		if p.Admission == nil && s.lasts(e, c.Fingerprint()) {
-			p.Admission, p.admitted = e, c
+	for _, a := range e.added {
+		p := s.people[a.fingerprint]
+		p.mergeCertificates(a.fingerprint, e)
+		p.grants = append(p.grants, e)
+		if p.Admission == nil && s.inForce(e, a.fingerprint) {
+			p.Admission, p.admitted = e, a.cert
 		}
+	}
+	if e.Assign != nil && e.admits(e.Assign.Member) == nil {
+		p := s.people[e.Assign.Member]
+		p.grants = append(p.grants, e)
 	}
 }
 
 // signers lists the delegates that sign files for a member. A removal retires them
 // for good, since it is the only remedy for a stolen one. A disputed removal does
-// not: nobody has vouched for the files that they signed.
+// not, because nobody has vouched for the files that they signed.
 func (s *State) signers(p *Person) []*Delegate {
 	return slices.DeleteFunc(slices.Clone(p.Delegates), func(d *Delegate) bool {
-		retires := func(removal *Entry) bool {
-			return s.Verdict(removal) == Effective && s.judge.ends(removal, d.Entry.authority())
+		retires := func(e *Entry) bool {
+			return e.Remove != "" && s.Verdict(e) == Effective && s.resolver.ends(e, d.Entry.authorAdmission())
 		}
-		return !d.Signs || p.revokedBeforeAdmission(d.Entry.signature) || slices.ContainsFunc(s.judge.removals[d.Owner], retires)
+		return !d.Signs || p.revokedBeforeAdmission(d.Entry.signature) || slices.ContainsFunc(s.resolver.against[d.Owner], retires)
 	})
 }
 
-// lasts reports whether the membership that admission began is still in force.
-func (s *State) lasts(admission *Entry, fingerprint string) bool {
-	return !slices.ContainsFunc(s.judge.removals[fingerprint], func(removal *Entry) bool {
-		return s.judge.counts(removal) && s.judge.ends(removal, admission)
+// inForce reports whether no removal has ended the membership that admission began.
+func (s *State) inForce(admission *Entry, fingerprint string) bool {
+	return !slices.ContainsFunc(s.resolver.against[fingerprint], func(e *Entry) bool {
+		return e.Remove != "" && s.resolver.ends(e, admission)
 	})
 }
 
 // VaultID derives from the first record, so no other log can claim it.
 func (s *State) VaultID() [16]byte { return [16]byte(s.First.ID[:16]) }
 
-// Verdict says what effect e has.
-func (s *State) Verdict(e *Entry) Verdict { return s.judge.verdicts[e] }
+// Verdict says what effect e has. It must be an entry of the state's log.
+func (s *State) Verdict(e *Entry) Verdict { return s.resolver.verdict(e) }
 
 // Person returns whoever has this fingerprint, member or not, or nil.
 func (s *State) Person(fingerprint string) *Person { return s.people[fingerprint] }
@@ -110,74 +117,91 @@ func (s *State) Member(fingerprint string) *Person {
 }
 
 // Counting returns the records that have any effect, with their ancestors.
-func (s *State) Counting() *Log { return s.Log.Past(s.judge.counts) }
+func (s *State) Counting() *Log { return s.Log.Past(s.resolver.counts) }
+
+// Format returns the vault format that a reader needs for the records that count.
+func (s *State) Format() int {
+	format := 1
+	for _, e := range s.Counting().entries {
+		format = max(format, e.Format())
+	}
+	return format
+}
+
+// UnknownSetting returns the name of a critical setting in force that this
+// version does not know, or "". It knows none yet.
+func (s *State) UnknownSetting() string {
+	for _, e := range s.Entries {
+		if i := slices.IndexFunc(e.Settings, Setting.Critical); i >= 0 && s.Verdict(e) == Effective {
+			return e.Settings[i].Name
+		}
+	}
+	return ""
+}
 
 // Heads returns the parents for a new record. It leaves out void records, so
 // that nothing comes to depend on them.
 func (s *State) Heads() []ID {
+	counting := s.Counting().entries
+	isParent := make([]bool, s.Log.serials)
+	for _, e := range counting {
+		for _, parent := range e.parents {
+			isParent[parent.serial] = true
+		}
+	}
 	var heads []ID
-	var covered big.Int
-	for _, e := range slices.Backward(s.Entries) {
-		if s.judge.counts(e) && covered.Bit(e.serial) == 0 {
+	for _, e := range counting {
+		if !isParent[e.serial] {
 			heads = append(heads, e.ID)
-			covered.Or(&covered, &e.ancestors)
 		}
 	}
 	slices.SortFunc(heads, ID.Compare)
 	return heads
 }
 
-// Disputes lists the disputed removals that nobody has answered since by adding
-// or removing one of the two parties.
-func (s *State) Disputes() (open []*Entry) {
-	for _, e := range s.Entries {
-		answers := func(later *Entry) bool {
-			return s.Verdict(later) == Effective && later.Follows(e) &&
-				(later.Remove == e.Author || later.Remove == e.Remove || later.admits(e.Author) != nil || later.admits(e.Remove) != nil)
-		}
-		if s.Verdict(e) == Disputed && !slices.ContainsFunc(s.Entries, answers) {
-			open = append(open, e)
-		}
+// Begin makes r a new record by the member author that follows all that counts.
+func (s *State) Begin(r *Record, author string) {
+	_, _ = rand.Read(r.Nonce[:]) // it never fails
+	p := s.Member(author)
+	r.Author, r.Admission, r.Grant, r.Parents = author, p.Admission.ID, ID{}, s.Heads()
+	if p.Grant != nil && p.Grant != p.Admission {
+		r.Grant = p.Grant.ID
 	}
-	return open
-}
-
-// Overturned lists the changes of membership that were effective in before and
-// that a dispute has undone since, beyond two members removing each other.
-//
-// A removed member can always start a dispute by forking the log, and the
-// records alone do not show which side came first. A machine that saw one side
-// first uses this to refuse the damage to everybody else.
-func (s *State) Overturned(before *State) (lost []*Entry) {
-	for _, e := range before.Entries {
-		if e.ChangesMembers() && before.Verdict(e) == Effective && s.Verdict(e) != Effective &&
-			s.judge.contested[e] && !s.mutual(e) {
-			lost = append(lost, e)
-		}
-	}
-	return lost
-}
-
-// ChangesMembers reports whether the record adds, updates or removes anybody.
-func (r *Record) ChangesMembers() bool { return len(r.Add) > 0 || r.Update != nil || r.Remove != "" }
-
-// mutual reports whether e is a removal that only its own target disputes.
-func (s *State) mutual(e *Entry) bool {
-	return s.Verdict(e) == Disputed && s.Verdict(e.admission) == Effective &&
-		!slices.ContainsFunc(s.judge.strikers(e), func(other *Entry) bool {
-			return s.judge.counts(other) && other.Author != e.Remove
-		})
 }
 
 // Recipient returns the delegate that a member's files are encrypted to besides
-// their own key, whose fingerprint is wrappedTo; or nil. It is the oldest that
-// nobody outside the vault can know, so that it seldom changes.
+// their own key, whose fingerprint is wrappedTo; or nil. Its maker knows it, so
+// it is the oldest whose maker may read the files or is the member.
 func (s *State) Recipient(p *Person, wrappedTo string) *Delegate {
 	for _, d := range p.Delegates {
 		e := d.Entry
-		if d.WrappedTo == wrappedTo && d.Decrypts() && s.Verdict(e) == Effective && s.lasts(e.authority(), e.Author) {
+		if d.WrappedTo == wrappedTo && d.Decrypts() && s.Verdict(e) == Effective && s.inForce(e.authorAdmission(), e.Author) &&
+			(e.Author == d.Owner || s.people[e.Author].Role.Has(MayRead)) {
 			return d
 		}
 	}
 	return nil
+}
+
+// AddedBy lists the members who were added or given their role by the person
+// with this fingerprint, or by somebody whom that person added or promoted, and
+// so on. The search does not go through asker, who knows whom they added.
+func (s *State) AddedBy(fingerprint, asker string) (found []*Person) {
+	derived := make([]bool, s.Log.serials)
+	for _, e := range s.Entries {
+		derived[e.serial] = e.Author == fingerprint ||
+			e.Author != asker && e.admission != nil && (derived[e.admission.serial] || derived[e.grant.serial])
+	}
+	for _, p := range s.Members {
+		who := p.Cert.Fingerprint()
+		current := func(grant *Entry) bool {
+			role, _ := grant.roleFor(who)
+			gave := grant.admits(who) != nil || role&p.Role&^p.roleBefore(grant) != 0
+			return derived[grant.serial] && gave && s.inForce(grant, who)
+		}
+		if who != fingerprint && who != asker && slices.ContainsFunc(p.grants, current) {
+			found = append(found, p)
+		}
+	}
+	return found
 }

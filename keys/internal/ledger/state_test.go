@@ -1,14 +1,11 @@
 package ledger
 
 import (
-	"flag"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
-	"pgregory.net/rapid"
 )
 
 func TestForksMerge(t *testing.T) {
@@ -118,73 +115,4 @@ func TestNameKeys(t *testing.T) {
 	want(merge(removal, start.write("M", Record{Names: share("M", 2)})), []byte{2}, []byte{1})
 	// Each of two concurrent removals gives its key to the other's target.
 	want(merge(removal, start.write("B", Record{Remove: fingerprint("C"), Names: share("ABM", 4, 1)})), nil, []byte{1, 2, 4})
-}
-
-// TestConvergence lets copies of a log change and exchange records at random.
-func TestConvergence(t *testing.T) {
-	for name, value := range map[string]string{"rapid.seed": "1", "rapid.checks": "60", "rapid.nofailfile": "true"} {
-		if f := flag.Lookup(name); f.Value.String() == f.DefValue {
-			must(0, f.Value.Set(value))
-		}
-	}
-	first := found("ABC").records[0]
-	rapid.Check(t, func(t *rapid.T) {
-		start, _ := branch{[]*Record{first}}.load()
-		copies := []*Log{start, start, start}
-		pull := func(into, from *Log) *Log {
-			for _, e := range from.entries {
-				if into.Entry(e.ID) == nil {
-					into = must(into.With(e.Record))
-				}
-			}
-			return into
-		}
-		for range rapid.IntRange(4, 14).Draw(t, "steps") {
-			i := rapid.IntRange(0, 2).Draw(t, "copy")
-			if rapid.IntRange(0, 5).Draw(t, "sync") == 3 {
-				copies[i] = pull(copies[i], copies[(i+1)%3])
-			}
-			s := copies[i].Resolve()
-			if len(s.Members) == 0 {
-				continue
-			}
-			author := rapid.SampledFrom(strings.Split(members(s), "")).Draw(t, "author")
-			subject := rapid.SampledFrom(strings.Split("ABCDM", "")).Draw(t, "subject")
-			if subject == author {
-				continue
-			}
-			adds := s.Member(fingerprint(subject)) == nil
-			r := begin(s, author, recordFor(adds, subject))
-			r.Nonce[15] = byte(i)
-			copies[i] = must(copies[i].With(signed(r, people()[author])))
-			if after := copies[i].Resolve(); adds != (after.Member(fingerprint(subject)) != nil) {
-				t.Fatalf("%s's own change to %s had no effect", author, subject)
-			}
-		}
-
-		one := pull(pull(copies[0], copies[1]), copies[2]).Resolve()
-		other := pull(pull(copies[2], copies[1]), copies[0]).Resolve()
-		if members(one) != members(other) || !slices.Equal(one.Heads(), other.Heads()) {
-			t.Fatalf("one copy has %q, another %q", members(one), members(other))
-		}
-		if pinned := one.Counting().Resolve(); members(pinned) != members(one) {
-			t.Fatalf("the records that count give %q, all of them %q", members(pinned), members(one))
-		}
-		for i, e := range one.Entries {
-			if twin := other.Entries[i]; twin.ID != e.ID || other.Verdict(twin) != one.Verdict(e) {
-				t.Fatalf("copies disagree on record %d", i)
-			}
-			if e.Remove == "" || one.Verdict(e) != Effective {
-				continue
-			}
-			if p := one.Member(e.Remove); p != nil && !p.Admission.Follows(e) {
-				t.Fatalf("%s is a member in spite of a removal", p.Cert.UserID())
-			}
-			for _, late := range one.Entries[1:] {
-				if late.Author == e.Remove && !e.Follows(late) && !late.admission.Follows(e) && one.Verdict(late) != Void {
-					t.Fatal("a record counts that its author's removal had not seen")
-				}
-			}
-		}
-	})
 }

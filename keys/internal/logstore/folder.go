@@ -26,14 +26,10 @@ const (
 	logName        = "log"
 	attributesName = ".gitattributes"
 
-	formatPrefix  = "pgpfs vault format "
-	formatVersion = 1
-	formatText    = formatPrefix + "1\n"
+	formatPrefix = "pgpfs vault format "
+	latestFormat = 2
 	// attributesText stops git from converting or merging any file.
 	attributesText = "* binary\n"
-
-	// maxLogSize bounds the bytes read from all records together.
-	maxLogSize = 128 << 20
 )
 
 // LogPath returns the directory that holds a vault's records.
@@ -82,66 +78,23 @@ func parseFormat(data []byte) int {
 	return int(version)
 }
 
-// folder is the content of a vault's log directory. Only a file that is named
-// like a record is read, which passes over temporary files and conflict copies.
-type folder struct {
-	records map[ledger.ID]*ledger.Record
-	bad     map[ledger.ID]error // why a file is not the record that it is named after
-	names   map[ledger.ID]string
-}
+func formatText(version int) []byte { return fmt.Appendf(nil, "%s%d\n", formatPrefix, version) }
 
-func readFolder(vault string) (*folder, error) {
-	f := &folder{map[ledger.ID]*ledger.Record{}, map[ledger.ID]error{}, map[ledger.ID]string{}}
-	d, err := safefile.Open(vault, MetaName, logName)
-	if lost(err) {
-		return f, nil
-	} else if err != nil {
-		return nil, err
+// raiseFormat makes the format file name at least this version, so that a release
+// which does not know it refuses the vault as being of a later format.
+func raiseFormat(vault string, version int) error {
+	if version == 1 {
+		return nil
 	}
-	defer d.Close()
-	names, err := d.Names()
+	if have, err := readFormat(vault); err != nil || have >= version {
+		return err
+	}
+	meta, err := safefile.Open(vault, MetaName)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	budget := maxLogSize
-	for _, name := range names {
-		id, ok := ledger.ParseID(name)
-		if !ok || f.records[id] != nil {
-			continue
-		}
-		data, err := d.Read(name, ledger.MaxRecordSize)
-		if errors.Is(err, fs.ErrNotExist) {
-			continue
-		} else if err != nil && !lost(err) {
-			return nil, err
-		}
-		if budget -= len(data); budget < 0 {
-			return nil, fmt.Errorf("%s holds more than %d MiB: delete the files there that are no records", LogPath(vault), maxLogSize>>20)
-		}
-		f.names[id] = name
-		if err != nil {
-			f.bad[id] = errors.New("it is not an ordinary file of a sensible size")
-		} else if r, err := parseNamed(id, data); err != nil {
-			f.bad[id] = err
-		} else {
-			f.records[id] = r
-			delete(f.bad, id)
-		}
-	}
-	return f, nil
-}
-
-func parseNamed(id ledger.ID, data []byte) (*ledger.Record, error) {
-	r, err := ledger.Parse(data)
-	if err == nil && r.ID() != id {
-		return nil, errors.New("it has been edited")
-	}
-	return r, err
-}
-
-// firsts lists the records that start a vault.
-func (f *folder) firsts() []ledger.ID {
-	return slices.DeleteFunc(sortedIDs(f.records), func(id ledger.ID) bool { return len(f.records[id].Parents) > 0 })
+	defer meta.Close()
+	return meta.Write(formatName, formatText(version))
 }
 
 func sortedIDs[V any](m map[ledger.ID]V) []ledger.ID {
@@ -162,11 +115,9 @@ func Stamps(vault string) map[string]safefile.Stamp {
 		return stamps
 	}
 	defer d.Close()
-	names, _ := d.Names()
+	names, _ := d.NamesThat(isRecordName)
 	for _, name := range names {
-		if _, ok := ledger.ParseID(name); ok {
-			stamps[name], _ = d.Stamp(name)
-		}
+		stamps[name], _ = d.Stamp(name)
 	}
 	return stamps
 }
@@ -210,7 +161,7 @@ func Create(vault string, first *ledger.Record) (undo func(), err error) {
 				return err
 			}
 		}
-		return meta.Write(formatName, []byte(formatText))
+		return meta.Write(formatName, formatText(first.Format()))
 	}()
 	if err != nil {
 		undo()
@@ -226,18 +177,29 @@ func remove(vault string, names ...string) {
 	}
 }
 
-// Append stores a record in a vault.
+// Append stores a record in a vault, after raising the vault's format if the record needs that.
 func Append(vault string, r *ledger.Record) error {
-	data := r.Bytes()
-	if len(data) > ledger.MaxRecordSize/2 { // leaves room for line-end conversion
-		return fmt.Errorf("the membership record would have %d bytes; the limit is %d", len(data), ledger.MaxRecordSize/2)
+	if err := CheckSize(r); err != nil {
+		return err
 	}
 	d, err := safefile.Open(vault, MetaName, logName)
 	if err != nil {
 		return err
 	}
 	defer d.Close()
-	return d.Write(r.ID().String(), data)
+	if err := raiseFormat(vault, r.Format()); err != nil {
+		return err
+	}
+	return d.Write(r.ID().String(), r.Bytes())
+}
+
+// CheckSize refuses a record that is too large to store.
+func CheckSize(r *ledger.Record) error {
+	const limit = ledger.MaxRecordSize / 2 // leaves room for line-end conversion
+	if size := len(r.Bytes()); size > limit {
+		return fmt.Errorf("the membership record would have %d bytes; the limit is %d", size, limit)
+	}
+	return nil
 }
 
 // CheckWritable finds out whether [Append] can work.

@@ -3,7 +3,6 @@ package logstore
 import (
 	"errors"
 	"io/fs"
-	"slices"
 
 	"pgpfs/keys/internal/ledger"
 	"pgpfs/keys/internal/safefile"
@@ -12,8 +11,11 @@ import (
 // Restore makes the log at a place agree with its pin. It writes back what is
 // missing or edited and renames what is forged, deleting nothing. It returns
 // how many files it changed.
-func (p Place) Restore() (changed int, err error) {
-	s, err := p.survey(ledger.ID{})
+func (p Place) Restore() (changed int, err error) { return p.restore(ledger.ID{}, true) }
+
+// restore leaves authentic records in place unless withChallenges is set.
+func (p Place) restore(first ledger.ID, withChallenges bool) (changed int, err error) {
+	s, err := p.survey(first)
 	if err != nil {
 		return 0, err
 	}
@@ -52,18 +54,18 @@ func (p Place) Restore() (changed int, err error) {
 		}
 		changed++
 	}
-	if s.format == 0 {
-		if err := replace(meta, formatName, formatName, []byte(formatText)); err != nil {
-			return changed, err
-		}
-		changed++
-	}
 
 	// Only now that every ancestor is back can the other records be judged.
 	if s, err = p.survey(s.first); err != nil {
 		return changed, err
 	}
-	for _, id := range s.rejects() {
+	if s.format == 0 && s.State != nil {
+		if err := replace(meta, formatName, formatName, formatText(s.State.Format())); err != nil {
+			return changed, err
+		}
+		changed++
+	}
+	for _, id := range s.rejects(withChallenges) {
 		if err := setAside(log, s.folder.names[id]); err != nil {
 			return changed, err
 		}
@@ -73,38 +75,36 @@ func (p Place) Restore() (changed int, err error) {
 }
 
 // rejects lists the files that cause a fault, and the records built on them.
-func (s *Survey) rejects() []ledger.ID {
+func (s *Survey) rejects(withChallenges bool) []ledger.ID {
+	children := map[ledger.ID][]ledger.ID{}
+	for id, outline := range s.folder.outlines {
+		for _, parent := range outline.Parents() {
+			children[parent] = append(children[parent], id)
+		}
+	}
+	// What follows a damaged file stays: that may be a true record whose good copy
+	// is still to come. What follows another vault's first record does not.
+	var roots []ledger.ID
+	for id := range s.bad {
+		if id != s.first && s.folder.starts(id) {
+			roots = append(roots, id)
+		}
+	}
+	if s.State != nil && withChallenges {
+		for _, e := range s.challenges() {
+			roots = append(roots, e.ID)
+		}
+	}
 	rejected := map[ledger.ID]bool{}
+	for ; len(roots) > 0; roots = roots[1:] {
+		if id := roots[0]; !rejected[id] {
+			rejected[id], roots = true, append(roots, children[id]...)
+		}
+	}
 	for id := range s.bad {
 		rejected[id] = true
 	}
-	if s.State != nil {
-		for _, e := range s.challenges() {
-			rejected[e.ID] = true
-		}
-	}
-	for grown := true; grown; {
-		grown = false
-		for id, r := range s.folder.records {
-			if !rejected[id] && slices.ContainsFunc(r.Parents, func(parent ledger.ID) bool {
-				// A damaged file may be a true record whose good copy is still to come.
-				return rejected[parent] && (s.log.Entry(parent) != nil || s.foreign(parent))
-			}) {
-				rejected[id], grown = true, true
-			}
-		}
-	}
 	return sortedIDs(rejected)
-}
-
-// foreign reports whether a record follows the first record of another vault.
-func (s *Survey) foreign(id ledger.ID) bool {
-	r := s.folder.records[id]
-	for r != nil && len(r.Parents) > 0 {
-		id = r.Parents[0]
-		r = s.folder.records[id]
-	}
-	return r != nil && id != s.first
 }
 
 // replace writes a file, keeping whatever was called old under another name.
@@ -140,27 +140,56 @@ func (p Place) Salvage(first ledger.ID) (*Survey, error) {
 	if err != nil {
 		return nil, err
 	}
-	f, err := readFolder(p.Dir())
-	if err != nil {
-		f = &folder{records: map[ledger.ID]*ledger.Record{}}
-	}
+	s := &Survey{place: p, first: first, pin: pinned, folder: readFolder(p.Dir()), FirstUse: len(pinned.seen) == 0}
 	for id := range pinned.seen {
-		if f.records[id], err = pinned.record(id); err != nil {
+		r, err := pinned.record(id)
+		if err != nil {
 			return nil, err
 		}
+		s.folder.usePinned(r)
 	}
 	for {
-		s := &Survey{place: p, first: first, pin: pinned, folder: f, FirstUse: len(pinned.seen) == 0}
-		if s.log, _ = s.load(); s.log.Entry(first) == nil {
+		if s.load(); s.State == nil {
 			return nil, faultf(Damaged, "its first record is missing or damaged")
 		}
-		s.State = s.log.Resolve()
 		challenges := s.challenges()
 		if len(challenges) == 0 {
+			s.Waiting = 0 // the fault is what the user is told of
 			return s, nil
 		}
 		for _, e := range challenges {
-			delete(f.records, e.ID)
+			delete(s.folder.outlines, e.ID)
 		}
 	}
+}
+
+// InspectDespiteDamage is [Place.Inspect] for taking rights away from a member,
+// which neither that member nor the host may prevent by putting files in the log.
+// It repairs damage as [Place.Restore] does, and goes on without whatever is
+// still wrong. That is safe because the host could as well have withheld those
+// files. It returns the fault that it overcame, if any.
+//
+// It still refuses another vault, or a format that it does not know.
+func (p Place) InspectDespiteDamage(first ledger.ID) (s *Survey, overcame, err error) {
+	s, fault := p.Inspect(first)
+	trouble, ok := errors.AsType[*TroubleError](fault)
+	damaged := ok && trouble.Trouble == Damaged
+	if !damaged && (!ok || trouble.Trouble != Overturned) && !errors.Is(fault, fs.ErrPermission) {
+		return s, nil, fault
+	}
+	if first == (ledger.ID{}) {
+		if first, err = p.expected(); err != nil {
+			return nil, nil, err
+		}
+	}
+	if damaged {
+		_, _ = p.restore(first, false) // what it cannot mend is left out below
+		if s, err = p.Inspect(first); err == nil {
+			return s, fault, nil
+		}
+	}
+	if s, err = p.Salvage(first); err != nil {
+		return nil, nil, fault
+	}
+	return s, fault, s.unknownSetting()
 }

@@ -1,11 +1,12 @@
 package logstore
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"pgpfs/keys/internal/ledger"
 	"pgpfs/keys/internal/text"
@@ -101,7 +102,7 @@ func (p Place) expected() (ledger.ID, error) {
 	if bound != nil && bound.Vault != "" {
 		first, _ := ledger.ParseID(bound.Vault)
 		if direct, _ := p.Pins.Bound(p.Dir()); direct == nil { // a link may follow a vault that has moved
-			if f, err := readFolder(p.Dir()); err != nil || f.names[first] == "" {
+			if readFolder(p.Dir()).names[first] == "" {
 				return ledger.ID{}, redirectedTo(p.Dir())
 			}
 		}
@@ -127,12 +128,11 @@ func (p Place) discover(preferred ledger.ID) (ledger.ID, error) {
 	} else if version == 0 {
 		return none, faultf(Unfinished, "%s/%s is missing or names no format", MetaName, formatName)
 	}
-	f, err := readFolder(p.Dir())
-	if err != nil {
-		return none, err
-	}
+	f := readFolder(p.Dir())
 	switch firsts := f.firsts(); {
-	case f.records[preferred] != nil:
+	case f.err != nil:
+		return none, f.err
+	case slices.Contains(firsts, preferred):
 		return preferred, nil
 	case len(firsts) == 0:
 		return none, faultf(Unfinished, "its first membership record is missing or damaged")
@@ -145,8 +145,8 @@ func (p Place) discover(preferred ledger.ID) (ledger.ID, error) {
 
 func (p Place) format() (int, error) {
 	version, err := readFormat(p.Dir())
-	if version > formatVersion {
-		err = faultf(LaterFormat, "it is in format %d, and this pgpfs reads format %d", version, formatVersion)
+	if version > latestFormat {
+		err = faultf(LaterFormat, "it is in format %d, and this pgpfs reads formats up to %d", version, latestFormat)
 	}
 	return version, err
 }
@@ -169,24 +169,11 @@ func (p Place) survey(first ledger.ID) (s *Survey, err error) {
 	if s.format, err = p.format(); err != nil {
 		return nil, err
 	}
-	if s.folder, err = readFolder(p.Dir()); err != nil {
-		return nil, err
-	}
-	s.FirstUse = len(s.pin.seen) == 0
+	s.folder, s.FirstUse = readFolder(p.Dir()), len(s.pin.seen) == 0
 	s.borrow()
-	s.log, s.bad = s.load()
-	for id, why := range s.folder.bad {
-		if !errors.Is(why, ledger.ErrIncomplete) || s.pin.seen[id] {
-			s.bad[id] = why
-		}
-	}
-	for id := range s.folder.names {
-		if s.log.Entry(id) == nil && s.bad[id] == nil {
-			s.Waiting++
-		}
-	}
-	if s.log.Entry(first) != nil {
-		s.State = s.log.Resolve()
+	s.load()
+	if s.folder.err != nil {
+		return nil, s.folder.err
 	}
 	return s, nil
 }
@@ -198,7 +185,8 @@ func (s *Survey) borrow() {
 			continue
 		}
 		if r, err := s.pin.record(id); err == nil && !r.ChangesMembers() {
-			s.folder.records[id], s.lent = r, append(s.lent, r)
+			s.folder.usePinned(r)
+			s.lent = append(s.lent, r)
 		}
 	}
 }
@@ -206,29 +194,47 @@ func (s *Survey) borrow() {
 // PutBack returns to the vault the pinned records that it lacks and that only
 // hand out keys. A mount writes those unasked, so a one-way mirror that deletes
 // them is no attack; and since the pin's copy is used, nothing is rolled back.
+// It also raises a format file that names less than the signed records need.
 func (s *Survey) PutBack() error {
 	for _, r := range s.lent {
 		if err := Append(s.place.Dir(), r); err != nil {
 			return err
 		}
 	}
-	return nil
+	return raiseFormat(s.place.Dir(), s.State.Format())
 }
 
-// load authenticates the folder's records. If there are too many, it refuses all
-// that are not pinned, so that a flood cannot crowd out the true ones.
-func (s *Survey) load() (*ledger.Log, map[ledger.ID]error) {
-	records := maps.Clone(s.folder.records)
-	excess := map[ledger.ID]error{}
-	for id := range s.folder.records {
-		if len(s.folder.records) > ledger.MaxRecords && !s.pin.seen[id] {
-			excess[id] = fmt.Errorf("it is one of more than %d records", ledger.MaxRecords)
-			delete(records, id)
+// FormatBehind reports whether the format file names less than the records need.
+func (s *Survey) FormatBehind() bool { return s.format != 0 && s.format < s.State.Format() }
+
+// maxWaitingChecked bounds how many unpinned files that lack an ancestor are read
+// whole, to tell a late record from a damaged one.
+const maxWaitingChecked = 64
+
+// load authenticates the folder's records, and sorts the other files into bad
+// and waiting ones.
+func (s *Survey) load() {
+	f := s.folder
+	s.log, s.bad = ledger.Load(ledger.Source{Outlines: f.outlines, Read: f.record, Required: s.pin.seen}, s.first)
+	s.State, s.Waiting = nil, 0
+	if s.log.Entry(s.first) != nil {
+		s.State = s.log.Resolve()
+	}
+	for _, id := range sortedIDs(f.names) {
+		if s.log.Knows(id) {
+			continue
+		}
+		why := cmp.Or(f.bad[id], s.bad[id])
+		if why == nil && (s.pin.seen[id] || s.Waiting < maxWaitingChecked) {
+			_, why = f.record(id)
+		}
+		if why == nil || errors.Is(why, ledger.ErrIncomplete) && !s.pin.seen[id] {
+			delete(s.bad, id)
+			s.Waiting++
+		} else {
+			s.bad[id] = why
 		}
 	}
-	log, bad := ledger.Load(records, s.first)
-	maps.Copy(bad, excess)
-	return log, bad
 }
 
 func (s *Survey) fault() error {
@@ -246,7 +252,7 @@ func (s *Survey) fault() error {
 		}
 	}
 	for _, id := range append(sortedIDs(s.pin.seen), s.first) {
-		if s.folder.records[id] == nil {
+		if s.folder.outlines[id] == nil {
 			return faultf(Damaged, "it has been rolled back or stripped: %s, which this machine has seen, is gone", RecordPath(id))
 		}
 	}
@@ -254,14 +260,24 @@ func (s *Survey) fault() error {
 		return faultf(Damaged, "%s/%s or the first record is missing or damaged", MetaName, formatName)
 	}
 	if challenges := s.challenges(); len(challenges) > 0 {
-		e := challenges[0]
-		return faultf(Overturned, "%s removes %s on the word of %s, and would undo changes that this machine has accepted",
-			RecordPath(e.ID), s.State.Person(e.Remove).Cert, s.State.Person(e.Author).Cert)
+		e, verb := challenges[0], "removes"
+		if e.Remove == "" {
+			verb = "demotes"
+		}
+		return faultf(Overturned, "%s %s %s on the word of %s, and would undo changes that this machine has accepted",
+			RecordPath(e.ID), verb, s.State.Person(e.Target()).Cert, s.State.Person(e.Author).Cert)
+	}
+	return s.unknownSetting()
+}
+
+func (s *Survey) unknownSetting() error {
+	if name := s.State.UnknownSetting(); name != "" {
+		return faultf(LaterFormat, "it has the setting %s, which this pgpfs does not know", name)
 	}
 	return nil
 }
 
-// challenges lists the new disputed removals, if they overturn what is pinned.
+// challenges lists the new disputed removals and demotions, if they overturn what is pinned.
 func (s *Survey) challenges() (removals []*ledger.Entry) {
 	for _, e := range s.State.Entries {
 		if !s.pin.seen[e.ID] && s.State.Verdict(e) == ledger.Disputed {
@@ -299,6 +315,9 @@ func (p Place) Trust() (*Survey, error) {
 	}
 	if s.State == nil {
 		return nil, faultf(Damaged, "its first record is not what a member wrote: %v", s.bad[first])
+	}
+	if err := s.unknownSetting(); err != nil {
+		return nil, err
 	}
 	for id := range s.bad {
 		if err := write(s.pin.dir, id.String()+ignoredSuffix, nil); err != nil {

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -85,8 +86,15 @@ func (d *Dir) Mkdir(name string) error {
 	return d.wrap("sync", "", sync(d.fd))
 }
 
-// Names lists the directory in order.
+// Names lists the directory in order. It refuses one of more than 65,536 entries.
 func (d *Dir) Names() ([]string, error) {
+	return d.names(maxNames, func(string) bool { return true })
+}
+
+// NamesThat lists in order the entries that keep selects, however many they are.
+func (d *Dir) NamesThat(keep func(string) bool) ([]string, error) { return d.names(math.MaxInt, keep) }
+
+func (d *Dir) names(limit int, keep func(string) bool) ([]string, error) {
 	fd, err := openat(d.fd, ".", unix.O_RDONLY|unix.O_DIRECTORY, 0)
 	if err != nil {
 		return nil, d.wrap("list", "", err)
@@ -94,7 +102,7 @@ func (d *Dir) Names() ([]string, error) {
 	defer unix.Close(fd) //nolint:errcheck // only read
 	var names []string
 	var buf [8192]byte
-	for len(names) <= maxNames {
+	for len(names) <= limit {
 		n, err := unix.ReadDirent(fd, buf[:])
 		switch {
 		case errors.Is(err, unix.EINTR):
@@ -104,7 +112,8 @@ func (d *Dir) Names() ([]string, error) {
 			slices.Sort(names)
 			return names, nil
 		default:
-			_, _, names = unix.ParseDirent(buf[:n], -1, names)
+			_, _, batch := unix.ParseDirent(buf[:n], -1, nil)
+			names = append(names, slices.DeleteFunc(batch, func(name string) bool { return !keep(name) })...)
 		}
 	}
 	return nil, d.wrap("list", "", ErrIrregular)
