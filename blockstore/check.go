@@ -92,6 +92,7 @@ func (j *job) checkMessage(n *node, at string) error {
 	if err := m.check(j.ctx); err != nil {
 		return err
 	}
+	j.noteLinkIntoVault(n, at)
 	if !m.ours && !m.roster.Plain {
 		j.addNote(v.problem(at, errForeign))
 	} else if detail := v.staleness(n, m); detail != "" {

@@ -23,7 +23,7 @@ type ExportOptions struct {
 }
 
 // Export decrypts the whole tree into the folder dest, with modes, times,
-// links and extended attributes. It overwrites nothing.
+// links and extended attributes. It changes nothing that is there already.
 func (v *Vault) Export(ctx context.Context, dest string, o ExportOptions, progress Progress) (Report, error) {
 	if v.contains(dest) {
 		return Report{}, fmt.Errorf("%s is inside the vault, where plaintext must never go; choose another folder", dest)
@@ -42,17 +42,15 @@ func (v *Vault) Export(ctx context.Context, dest string, o ExportOptions, progre
 		return Report{}, err
 	}
 
-	e := &exporter{job: v.newJob(ctx, progress), out: out, options: o, vault: vault, firstName: map[NodeID]string{}}
+	e := &exporter{job: v.newJob(ctx, progress), out: out, options: o, vault: vault, firstName: map[NodeID]string{}, copyOf: map[string]string{}, madeTop: statErr != nil}
 	e.expect(v.tree.root, 1)
 	e.walk(v.tree.root, "", visitor{dir: e.directory, listed: e.reportUndecodable, file: e.file})
 	e.wait()
 	for _, l := range e.links {
-		e.fail(l.path, out.Link(l.first, l.path))
+		e.fail(l.path, e.link(l))
 	}
 	for _, dir := range slices.Backward(e.dirs) { // a directory's mode may shut us out of it
-		if dir.path != "" || statErr != nil {
-			e.fail(dir.path, out.SetMeta(dir.path, dir.meta))
-		}
+		e.fail(dir.path, out.SetMeta(dir.path, dir.meta))
 	}
 	return e.finish()
 }
@@ -82,12 +80,14 @@ type exporter struct {
 	out     *plaintree.Tree
 	options ExportOptions
 	vault   fs.FileInfo
+	madeTop bool // the destination did not exist
 
 	// Guarded by job.mu.
 	firstName map[NodeID]string
+	copyOf    map[string]string // for the first name of a file with several, where this export wrote it
 	links     []hardLink
-	dirs      []copiedDir
-	barred    []string // directories that must not be written to
+	dirs      []copiedDir // that this export made
+	barred    []string    // directories that must not be written to
 }
 
 var errIsVault = errors.New("that folder is the vault itself")
@@ -118,7 +118,7 @@ func (e *exporter) directory(n *node, at string) error {
 	if e.isBarred(at) {
 		return nil
 	}
-	info, err := e.out.Mkdir(at)
+	info, made, err := e.out.Mkdir(at)
 	if err == nil && os.SameFile(info, e.vault) {
 		err = errIsVault
 	}
@@ -126,17 +126,48 @@ func (e *exporter) directory(n *node, at string) error {
 		e.update(func() { e.barred = append(e.barred, at) })
 		return err
 	}
+	if !made && (at != "" || !e.madeTop) { // the host chooses modes, and must not open up the user's own
+		return nil
+	}
 	meta, err := e.metaOf(n)
 	e.update(func() { e.dirs = append(e.dirs, copiedDir{at, meta}) })
 	return err
 }
 
 func (e *exporter) file(n *node, at string, progress *meter) error {
-	v, attr := e.v, e.v.tree.attr(n)
-	if e.isBarred(at) || attr.Links > 1 && e.linkLater(n.id, at) {
+	linked := e.v.tree.attr(n).Links > 1
+	if e.isBarred(at) || linked && e.linkLater(n.id, at) {
 		return nil
 	}
-	var err error
+	if err := e.create(n, at, progress); err != nil {
+		return err
+	}
+	if linked {
+		e.update(func() { e.copyOf[at] = at })
+	}
+	return e.setMeta(n, at)
+}
+
+// link makes a further name of a file. If the first one could not be exported,
+// what has that name is not the file, so this one gets the content.
+func (e *exporter) link(l hardLink) error {
+	if written, ok := e.copyOf[l.first]; ok {
+		return e.out.Link(written, l.path)
+	}
+	n, err := e.v.resolve(l.path)
+	if err != nil {
+		return err
+	}
+	defer e.v.release(n)
+	if err := e.create(n, l.path, &meter{job: e.job}); err != nil {
+		return err
+	}
+	e.copyOf[l.first] = l.path
+	return e.setMeta(n, l.path)
+}
+
+func (e *exporter) create(n *node, at string, progress *meter) (err error) {
+	v := e.v
 	switch n.format {
 	case syscall.S_IFREG:
 		err = e.out.WriteFile(at, func(f *os.File) error {
@@ -150,18 +181,27 @@ func (e *exporter) file(n *node, at string, progress *meter) error {
 		var target string
 		if target, err = v.Readlink(e.ctx, n.id); err == nil {
 			err = e.out.Symlink(target, at)
+			e.noteLinkIntoVault(n, at)
 		}
 	default:
 		if _, err = v.readSmall(e.ctx, n, fully); err == nil {
-			err = e.out.Mknod(at, attr.Mode, v.completeAttr(n).Device)
+			err = e.out.Mknod(at, n.format|0o600, v.completeAttr(n).Device)
 		}
 	}
-	if err != nil {
-		return err
+	if err == nil {
+		e.countChange()
 	}
-	e.countChange()
+	return err
+}
+
+// setMeta leaves out what would grant access on the word of the storage host.
+func (e *exporter) setMeta(n *node, at string) error {
 	meta, err := e.metaOf(n)
-	if perm := withoutSetID(meta.Mode); perm != nil {
+	if n.isDevice() || n.format == syscall.S_IFSOCK {
+		owner := processOwner()
+		meta.Mode, meta.UID, meta.GID = n.format|0o600, owner.UID, owner.GID
+		e.addNote(Problem{Path: at, Kind: kindUnsigned, Detail: "exported for you alone, since the storage host could have set its mode and owner"})
+	} else if perm := withoutSetID(meta.Mode); perm != nil {
 		meta.Mode = n.format | *perm
 		e.addNote(Problem{Path: at, Kind: kindUnsigned, Detail: "exported without setuid and setgid, since the storage host could have set them"})
 	}

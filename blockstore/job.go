@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"path"
-	"regexp"
 	"runtime"
 	"slices"
 	"strings"
@@ -17,6 +16,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"pgpfs/keys"
+	"pgpfs/keys/quote"
 	"pgpfs/openpgp"
 )
 
@@ -38,7 +38,7 @@ type Report struct {
 type Problem struct {
 	Path string
 	// Kind is one of damaged, unsigned, no-key, unsupported, foreign, stale,
-	// name, conflict, leftover, journal, membership, exists and error.
+	// name, conflict, leftover, journal, membership, exists, symlink and error.
 	Kind   string
 	Detail string
 	// Fix is the shell command that mends it, if there is one.
@@ -59,6 +59,7 @@ const (
 	kindJournal     = "journal"
 	kindMembership  = "membership"
 	kindExists      = "exists"
+	kindSymlink     = "symlink"
 	kindError       = "error"
 )
 
@@ -88,8 +89,6 @@ func (v *Vault) problem(path string, err error) Problem {
 	return p
 }
 
-var shellSafe = regexp.MustCompile(`^[\w@%+=:,./-]+$`)
-
 // command returns the pgpfs command line that applies verb to this vault.
 func (v *Vault) command(verb string, operands ...string) string {
 	words := []string{"pgpfs", verb}
@@ -97,10 +96,7 @@ func (v *Vault) command(verb string, operands ...string) string {
 		if word == "" || strings.HasPrefix(word, "-") {
 			word = "./" + word
 		}
-		if !shellSafe.MatchString(word) {
-			word = "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
-		}
-		words = append(words, word)
+		words = append(words, quote.Shell(word))
 	}
 	return strings.Join(words, " ")
 }
@@ -115,7 +111,7 @@ type job struct {
 	progress Progress
 	tally    Tally
 	report   Report
-	written  map[head]struct{} // the messages of a removal's first pass
+	written  map[head]struct{} // the messages that vouchFor wrote
 }
 
 func (v *Vault) newJob(ctx context.Context, progress Progress) *job {
@@ -210,7 +206,7 @@ type visitor struct {
 // maxDepth is how many levels of directories a walk enters. Each step finds its
 // directory from the top, so without a limit the storage host could make a walk
 // take quadratic time.
-const maxDepth = 512
+const maxDepth = 256
 
 var errTooDeep = fmt.Errorf("passed over with all that is in it, since it is more than %d directories deep; move it higher up", maxDepth)
 

@@ -118,7 +118,8 @@ type Description struct {
 	Path, Stored string // Stored is relative to the vault
 	Size         int64
 	// Signer is the member whose signature it bears, if any. Author differs
-	// from it if that member only vouches for the content.
+	// from it if that member only vouches for the content, and is then no more
+	// than their claim.
 	Signer, Author string
 	// Readers is empty for another program's message.
 	Readers []string

@@ -1,7 +1,6 @@
 package blockstore
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -14,7 +13,7 @@ import (
 
 // RekeyOptions says what [Vault.Rekey] does beyond mending.
 type RekeyOptions struct {
-	// All gives every file a new session key.
+	// All gives every file a new session key. Signatures stay as they are.
 	All bool
 }
 
@@ -25,6 +24,7 @@ func (v *Vault) Rekey(ctx context.Context, o RekeyOptions, progress Progress) (R
 		return Report{}, err
 	}
 	j := v.newJob(ctx, progress)
+	j.clearWorkPath()
 	j.expect(v.tree.root, 1)
 	return j.mend(func(*version) bool { return o.All })
 }
@@ -43,37 +43,6 @@ func (v *Vault) AddMember(ctx context.Context, who string, progress Progress) (k
 	return member, report, err
 }
 
-// RemoveMember removes a member and encrypts every file anew.
-//
-// The member's own files are signed anew first, while their signature still
-// counts. So none is ever unreadable, and none that they sign after the removal
-// is vouched for by a run that resumes it.
-func (v *Vault) RemoveMember(ctx context.Context, who string, progress Progress) (keys.Member, Report, error) {
-	if err := v.hasMembers(); err != nil {
-		return keys.Member{}, Report{}, err
-	}
-	removal, err := v.access.PlanRemoval(who)
-	if err != nil {
-		return keys.Member{}, Report{}, err
-	}
-	leaver, j := fingerprintOf(removal.Member), v.newJob(ctx, progress)
-	if removal.Done {
-		j.expect(v.tree.root, 1)
-	} else {
-		j.expect(v.tree.root, 2)
-		if err := j.vouchFor(leaver, removal.Next); err != nil {
-			report, _ := j.finish()
-			return removal.Member, report, fmt.Errorf("%s is still a member: %w", removal.Member, err)
-		}
-		if err := removal.Commit(ctx); err != nil {
-			return removal.Member, Report{}, err
-		}
-	}
-	// The list of recipients is not signed, so its silence proves nothing.
-	report, err := j.mend(func(m *version) bool { return !removal.Done && !j.vouched(m) })
-	return removal.Member, report, err
-}
-
 // Adopt vouches for the files at or below paths that no member has signed for
 // this vault, and encrypts them to the members. Check first that they are genuine.
 func (v *Vault) Adopt(ctx context.Context, paths []string, progress Progress) (Report, error) {
@@ -84,6 +53,7 @@ func (v *Vault) Adopt(ctx context.Context, paths []string, progress Progress) (R
 		return Report{}, err
 	}
 	j := v.newJob(ctx, progress)
+	j.clearWorkPath()
 	var roots []*node
 	for _, path := range paths {
 		n, err := v.resolveAny(path)
@@ -111,29 +81,6 @@ func (v *Vault) hasMembers() error {
 func (j *job) finishDurably() (Report, error) {
 	report, err := j.finish()
 	return report, errors.Join(err, j.v.store.Sync())
-}
-
-// vouchFor signs the leaver's files anew, for the members who stay. It fails
-// if one of them could not be stored.
-func (j *job) vouchFor(leaver []byte, next *keys.Roster) error {
-	theirs := func(m *version) bool { return m.ours && bytes.Equal(m.signerFingerprint(), leaver) }
-	p := &pass{job: j, roster: next, only: theirs, force: theirs}
-	j.walk(j.v.tree.root, "", p.visitor())
-	j.wait()
-	if err := j.ctx.Err(); err != nil {
-		return err
-	}
-	if len(j.report.Problems) > 0 {
-		first := j.report.Problems[0]
-		return fmt.Errorf("cannot take over their file %s: %s", first.Path, first.Detail)
-	}
-	return j.v.store.Sync()
-}
-
-// vouched reports whether this job wrote m.
-func (j *job) vouched(m *version) (yes bool) {
-	j.update(func() { _, yes = j.written[m.head] })
-	return yes
 }
 
 // mend brings names and files in line with the membership, and re-encrypts

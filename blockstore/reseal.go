@@ -1,12 +1,12 @@
 package blockstore
 
 import (
-	"bytes"
 	"encoding/hex"
 	"errors"
 	"io"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
@@ -19,13 +19,14 @@ import (
 type pass struct {
 	*job
 	roster    *keys.Roster        // to encrypt for; nil means today's
-	only      func(*version) bool // if set, other files and all that cannot be read are passed over
+	only      func(*version) bool // if set, these are vouched for, and all others are passed over
 	force     func(*version) bool // these are re-encrypted even if their recipients are right
-	adopt     bool
-	staleOnly bool // a file whose recipients are right is not even opened
+	adopt     bool                // files that no member signed for this vault are vouched for
+	staleOnly bool                // a file whose recipients are right is not even opened
 	mendNames bool
 
-	linked sync.Mutex // the names of one file take turns
+	locked atomic.Bool // a file opens only with a locked key of the user's
+	linked sync.Mutex  // the names of one file take turns
 }
 
 func (p *pass) visitor() visitor {
@@ -74,7 +75,7 @@ func (p *pass) reseal(n *node, progress *meter) error {
 		return err
 	}
 	missing, surplus := compareRecipients(m.header, to.recipients)
-	if p.staleOnly && len(missing)+len(surplus) == 0 {
+	if p.staleOnly && len(missing)+len(surplus) == 0 || p.only != nil && !m.header.Stored {
 		return nil
 	}
 
@@ -85,6 +86,7 @@ func (p *pass) reseal(n *node, progress *meter) error {
 	err = m.verifyWith(p.ctx, n.kind(), options)
 	switch {
 	case errors.Is(err, keys.ErrUnusableKey): // a passphrase would open it, so it is not passed over
+		p.locked.Store(true)
 		return err
 	case p.only != nil && (err != nil || !p.only(m)):
 		return nil
@@ -100,10 +102,7 @@ func (p *pass) reseal(n *node, progress *meter) error {
 	if v.tree.fileOf(n) != nil {
 		return syscall.EBUSY
 	}
-	next, err := v.successor(m, v.blueprintFor(n, m, to), reencrypt, progress)
-	if p.only != nil && errors.Is(err, openpgp.ErrCorrupt) { // it must not keep anybody a member
-		return nil
-	}
+	next, err := p.successor(m, v.blueprintFor(n, m, to), reencrypt, progress)
 	if err != nil {
 		return err
 	}
@@ -128,31 +127,74 @@ func (v *Vault) openMessageOf(n *node) (*version, error) {
 	return v.openVersion(n)
 }
 
-// successor writes the content of m for b's audience.
-func (v *Vault) successor(m *version, b blueprint, reencrypt bool, progress *meter) (next *version, err error) {
-	b.label.Attrs, b.label.Author = m.label.Attrs, m.authorFingerprint()
-	if self, _ := m.roster.Owner(b.signer.KeyId); bytes.Equal(b.label.Author, fingerprintOf(self)) {
-		b.label.Author = nil
-	}
-	if m.ours { // open files and journals know it by this
-		b.label.Version = m.label.Version
+// successor writes the content of m for b's audience. Its signature stays unless
+// the pass vouches for it.
+func (p *pass) successor(m *version, b blueprint, reencrypt bool, progress *meter) (next *version, err error) {
+	v, vouch := p.v, p.only != nil || !m.ours
+	if vouch {
+		if b, err = p.vouching(m, b); err != nil {
+			return nil, err
+		}
 	}
 	for next == nil || next.info.Size == m.info.Size { // a sync tool would not notice it
 		if next != nil {
 			next.close()
 			b.generation++
 		}
-		if !reencrypt {
-			next, err = v.rewrap(m, b)
-		}
-		if reencrypt || errors.Is(err, openpgp.ErrNeedsReencrypt) {
+		switch {
+		case vouch:
 			next, err = v.compose(b, metered{v.overlays.New(m, m.size), progress})
+		case !reencrypt:
+			if next, err = v.rewrap(m, b); !errors.Is(err, openpgp.ErrNeedsReencrypt) {
+				break
+			}
+			fallthrough
+		default:
+			next, err = reencryptMessage(m, b, progress)
 		}
 		if err != nil {
 			return nil, err
 		}
 	}
 	return next, nil
+}
+
+// vouching completes b for signing m's content anew. That takes a key which stands
+// only for this vault: anybody who can read the file can extract the signature, and
+// the user's own would pass for their word on whatever somebody else wrote.
+func (p *pass) vouching(m *version, b blueprint) (_ blueprint, err error) {
+	if b.signer, err = p.v.access.VouchingKey(p.ctx); err != nil {
+		return b, err
+	}
+	// An author that m names is only its signer's claim, and is not repeated.
+	b.label.Attrs = m.label.Attrs
+	if signer, _ := m.signer(); !signer.Self {
+		b.label.Author = fingerprintOf(signer)
+	}
+	if m.ours { // open files and journals know it by this
+		b.label.Version = m.label.Version
+	}
+	return b, nil
+}
+
+// reencryptMessage copies the verified message m, with its signature, under a
+// new session key for b's recipients.
+func reencryptMessage(m *version, b blueprint, progress *meter) (*version, error) {
+	reader, err := m.opened()
+	if err != nil {
+		return nil, err
+	}
+	envelope, err := m.v.envelopeFor(b.recipients)
+	if err != nil {
+		return nil, err
+	}
+	b.label = m.label
+	d, err := m.v.newTempDraft(b)
+	if err != nil {
+		return nil, err
+	}
+	d.written = m.size
+	return d.finishOrClose(reader.Reencrypt(progress.into(impatient{&d.sink}), envelope, b.generation))
 }
 
 type metered struct {
@@ -225,7 +267,7 @@ func (m *version) signerFingerprint() []byte {
 	return fingerprintOf(member)
 }
 
-// authorFingerprint is of who wrote the content, or nil if that is not known.
+// authorFingerprint is of who wrote the content, on its signer's word, or nil if that is not known.
 func (m *version) authorFingerprint() []byte {
 	if m.ours && m.label.Author != nil {
 		return m.label.Author

@@ -133,6 +133,9 @@ func (v *Vault) editDirAttrs(ctx context.Context, n *node, edit func(map[string]
 		if err := old.verifyFor(ctx, n, fully); err != nil {
 			return v.refuse(n, err)
 		}
+		if err := refuseWidening(n, old); err != nil {
+			return err
+		}
 		b.label.Attrs = old.label.Attrs
 	}
 	if b.label.Attrs, err = editEncoded(b.label.Attrs, edit); err != nil {

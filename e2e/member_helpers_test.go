@@ -201,6 +201,9 @@ func recordedBy(t *testing.T, vault string, command *harness.Command) string {
 	before := logRecords(t, vault)
 	command.Run()
 	added := slices.DeleteFunc(logRecords(t, vault), func(path string) bool { return slices.Contains(before, path) })
+	if len(added) == 2 { // a removal follows the record that adds the vouching key
+		added = slices.DeleteFunc(added, func(path string) bool { return !bytes.Contains(harness.ReadFile(t, path), []byte("\nremove ")) })
+	}
 	if len(added) != 1 {
 		t.Fatalf("the log gained %q, want one record", added)
 	}

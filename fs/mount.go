@@ -56,6 +56,9 @@ func Mount(v *blockstore.Vault, dir string, o Options) (*Server, error) {
 	}
 	v.FailWhenLocked()
 	s := &Server{dir: dir, raw: newRawFS(v), done: make(chan struct{})}
+	if s.raw.mountPoint, err = filepath.EvalSymlinks(dir); err != nil {
+		return nil, fmt.Errorf("mount %s: %w", dir, err)
+	}
 	if s.raw.kernel, err = device.Mount(patientFS{s.raw}, dir, mountOptions(v, o)); err != nil {
 		return nil, fmt.Errorf("mount %s: %w", dir, err)
 	}

@@ -63,7 +63,7 @@ func (r *rawFS) Readlink(interrupt <-chan struct{}, in *fuse.InHeader) ([]byte, 
 	defer r.gate.leave()
 	ctx, done := r.gate.interruptible(interrupt, in.Pid)
 	defer done()
-	target, err := r.vault.Readlink(ctx, nodeOf(in))
+	target, err := r.vault.FollowLink(ctx, nodeOf(in), r.mountPoint, in.Pid)
 	return []byte(target), status(err)
 }
 

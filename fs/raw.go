@@ -29,6 +29,7 @@ const (
 type rawFS struct {
 	fuse.RawFileSystem // answers ENOSYS to the rest
 	vault              *blockstore.Vault
+	mountPoint         string // without symbolic links
 	kernel             *device.Conn
 	gate               *gate
 	recent             recentEntries

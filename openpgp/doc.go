@@ -11,6 +11,7 @@
 //     lists the state of its own hash at the end of every segment, so a [Reader]
 //     can authenticate any segment alone.
 //   - [Reader.Rewrap] adds recipients without encrypting or signing again.
+//   - [Reader.Reencrypt] changes the session key and keeps the signature.
 //   - [Salvage] recovers the undamaged segments.
 //
 // docs/format.md specifies the layout and argues for its security.

@@ -53,6 +53,17 @@ func NewWriter(dst io.Writer, env *Envelope, signer *packet.PrivateKey, label La
 	if err != nil {
 		return nil, err
 	}
+	salt := make([]byte, hint.SaltLen())
+	rand.Read(salt)
+	w, err := startWriter(dst, env, hint, signer.PubKeyAlgo, salt, signer.Fingerprint)
+	if err == nil {
+		w.signer, w.label = signer, label.clone()
+	}
+	return w, err
+}
+
+// startWriter starts a message whose signature will have the given algorithm, salt and issuer.
+func startWriter(dst io.Writer, env *Envelope, hint layout.Hint, algorithm packet.PublicKeyAlgorithm, salt, issuer []byte) (*Writer, error) {
 	if env == nil || env.key == nil || env.used.Swap(true) {
 		return nil, errors.New("each message needs a new envelope from Seal")
 	}
@@ -60,8 +71,6 @@ func NewWriter(dst io.Writer, env *Envelope, signer *packet.PrivateKey, label La
 	if err != nil {
 		return nil, err
 	}
-	salt := make([]byte, hint.SaltLen())
-	rand.Read(salt)
 	joint := seipd.StreamOf(sealer)
 	if joint == nil || hint.SHA512 || !joint.HashesBeside() {
 		joint = nil
@@ -69,10 +78,10 @@ func NewWriter(dst io.Writer, env *Envelope, signer *packet.PrivateKey, label La
 	raw := encodeHeader(hint, env.wrapped)
 	return &Writer{
 		header: layout.Header{Geometry: layout.Geometry{Hint: hint, SEIPDv2: env.v2}, Wrapped: env.wrapped, Raw: raw},
-		key:    env.key, signer: signer, label: label.clone(),
+		key:    env.key,
 		pipeline: pipeline{
 			recorder: checkpoint.NewRecorder(hint.Hash(), salt),
-			onePass:  appendOnePass(make([]byte, 0, hint.OnePassLen()), hint, signer.PubKeyAlgo, salt, signer.Fingerprint),
+			onePass:  appendOnePass(make([]byte, 0, hint.OnePassLen()), hint, algorithm, salt, issuer),
 			literal:  layout.NewFramer(layout.TagLiteral, literalHeader()),
 			sealer:   sealer,
 			joint:    joint,
@@ -128,13 +137,20 @@ func (w *Writer) dropPending() {
 // Close signs the content and returns once the destination has the whole
 // message. It does not close the destination. Further calls return the same result.
 func (w *Writer) Close() error {
+	return w.closeWith(func(table *checkpoint.Table) (*trailer, error) {
+		return signTrailer(w.header.Geometry, w.signer, w.label, table)
+	})
+}
+
+// closeWith ends the message with the signature that sign returns.
+func (w *Writer) closeWith(sign func(*checkpoint.Table) (*trailer, error)) error {
 	if w.ended {
 		return w.pipeline.failure()
 	}
 	w.ended = true
 	defer w.dropPending()
 	return w.pipeline.finish(w.gathered(), func(table *checkpoint.Table) ([]byte, error) {
-		t, err := signTrailer(w.header.Geometry, w.signer, w.label, table)
+		t, err := sign(table)
 		if err != nil {
 			return nil, err
 		}

@@ -101,16 +101,16 @@ func Xattrs(f *os.File) (map[string][]byte, error) {
 }
 
 // Mkdir makes a private directory unless one is there, and describes it.
-func (t *Tree) Mkdir(at string) (fs.FileInfo, error) {
+func (t *Tree) Mkdir(at string) (info fs.FileInfo, made bool, err error) {
 	at = path.Clean(at)
-	if err := t.root.Mkdir(at, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
-		return nil, err
+	if err = t.root.Mkdir(at, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+		return nil, false, err
 	}
-	info, err := t.root.Lstat(at)
-	if err == nil && !info.IsDir() {
-		return nil, syscall.EEXIST
+	made = err == nil
+	if info, err = t.root.Lstat(at); err == nil && !info.IsDir() {
+		return nil, false, syscall.EEXIST
 	}
-	return info, err
+	return info, made, err
 }
 
 // WriteFile makes a private file and has fill write it. If that fails no part of it stays.
