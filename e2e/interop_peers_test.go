@@ -155,10 +155,11 @@ func TestInteropReadsPeersOptions(t *testing.T) {
 		"--cipher-algo 3DES -z 0", "--cipher-algo CAST5 --compress-algo zip", "--cipher-algo BLOWFISH --compress-algo bzip2",
 		"--cipher-algo AES192 --armor --comment hello --digest-algo SHA224", "--cipher-algo AES --throw-keyids -r b@example.org",
 		"-u b@example.org --digest-algo SHA384",
+		"--cipher-algo IDEA", "--cipher-algo CAMELLIA128", "--cipher-algo CAMELLIA192", "--cipher-algo CAMELLIA256 --throw-keyids",
 	} {
 		writers = append(writers, k.gpg(strings.Fields(flags)...).Args("-u", k.Email, "-r", k.Email, "--encrypt", "--sign", file))
 	}
-	for _, flags := range []string{"--aead=ocb", "--aead=eax --aead-chunk-bits 0 -z 0", "--aead=ocb --cipher twofish --bzip", "--armor --zlib"} {
+	for _, flags := range []string{"--aead=ocb", "--aead=eax --aead-chunk-bits 0 -z 0", "--aead=ocb --cipher twofish --bzip", "--armor --zlib", "--aead=ocb --cipher camellia256"} {
 		writers = append(writers, k.rnp(strings.Fields(flags)...).Args("-r", k.Email, "--encrypt", "--sign", file))
 	}
 	for _, compression := range []string{"none", "pad", "bzip2"} {
@@ -173,6 +174,7 @@ func TestInteropReadsPeersOptions(t *testing.T) {
 	for _, flags := range []string{
 		"--s2k-mode 0 --s2k-digest-algo MD5", "--s2k-mode 1 --s2k-digest-algo RIPEMD160 --cipher-algo TWOFISH",
 		"--s2k-digest-algo SHA512 --cipher-algo 3DES", "--encrypt -r b@example.org --cipher-algo CAST5 --s2k-cipher-algo CAST5",
+		"--cipher-algo IDEA", "--encrypt -r b@example.org --cipher-algo CAMELLIA192 --s2k-cipher-algo CAMELLIA192",
 	} {
 		writers = append(writers, k.gpg(strings.Fields(flags)...).Args("--s2k-count", "65536", "--passphrase-file", password, "--symmetric", file))
 	}
@@ -192,15 +194,13 @@ func TestInteropRefusalsNameTheirCause(t *testing.T) {
 	k := interopKeyByPgpfs(t)
 	password := k.NewFile("password", "pw")
 	for flags, want := range map[string]string{
-		"--encrypt --cipher-algo CAMELLIA256":     "Camellia-256",
-		"--encrypt --cipher-algo IDEA":            "IDEA",
-		"--symmetric --cipher-algo CAMELLIA128":   "Camellia-128",
 		"--encrypt --rfc2440 --cipher-algo CAST5": "no integrity protection",
 		"--sign": "not encrypted",
 	} {
 		message := k.save(k.gpg(strings.Fields(flags)...).Args("-r", k.Email, "--passphrase-file", password, "--s2k-count", "65536").Stdin("secret"))
 		wantNoOutput(t, k.Pgpfs("decrypt", "--passphrase-file", password, message), codeUnsupported, want)
 	}
+	wantNoOutput(t, k.Pgpfs("decrypt", k.save(k.rnp("--encrypt", "--cipher", "SM4", "-r", k.Email).Stdin("secret"))), codeUnsupported, "SM4")
 	weak := k.save(k.gpg("--encrypt", "--sign", "--digest-algo", "RIPEMD160", "-r", k.Email).Stdin("secret"))
 	wantOutput(t, k.Pgpfs("decrypt", weak), "secret")
 }

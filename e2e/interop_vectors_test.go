@@ -5,7 +5,6 @@ package e2e
 import (
 	"os"
 	"path/filepath"
-	"strings"
 	"testing"
 
 	"pgpfs/e2e/internal/harness"
@@ -40,12 +39,7 @@ func TestPublicVectors(t *testing.T) {
 				decrypt.Args(flag, filepath.Join(dir, file))
 			}
 		}
-		r := decrypt.Try()
-		if strings.Contains(filepath.Base(dir), "camellia") {
-			if r.Code != codeUnsupported || !strings.Contains(r.Stderr, "Camellia") || r.Stdout != "" {
-				t.Errorf("%s: %v", dir, r)
-			}
-		} else if r.Code != 0 || r.Stdout != string(harness.ReadFile(t, dir+"/plain")) {
+		if r := decrypt.Try(); r.Code != 0 || r.Stdout != string(harness.ReadFile(t, dir+"/plain")) {
 			t.Errorf("%s: %v", dir, r)
 		}
 	}

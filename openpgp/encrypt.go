@@ -14,6 +14,7 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 	"github.com/ProtonMail/go-crypto/openpgp/s2k"
 
+	"pgpfs/internal/librepgp"
 	"pgpfs/openpgp/internal/packets"
 	"pgpfs/openpgp/internal/symmetric"
 )
@@ -110,6 +111,7 @@ func (m *layers) pushLiteral(s *signing) error {
 		return err
 	}
 	if s != nil {
+		s.packet.Metadata = &packet.LiteralData{Format: 'b'} // a version 5 signature covers that header
 		m.Writer = io.MultiWriter(m.Writer, s.hash)
 	}
 	return nil
@@ -145,7 +147,7 @@ func startEncryption(dst io.Writer, o EncryptOptions, chosen algorithms) (io.Wri
 		if r.Key == nil {
 			return nil, errors.New("a recipient has no key")
 		}
-		if err := packet.SerializeEncryptedKeyAEAD(dst, r.Key, chosen.suite.Cipher, chosen.v2, key, nil); err != nil {
+		if err := librepgp.WrapSessionKey(dst, r.Key, chosen.suite.Cipher, chosen.v2, key); err != nil {
 			return nil, fmt.Errorf("encrypt to %016X: %w", r.Key.KeyId, err)
 		}
 	}

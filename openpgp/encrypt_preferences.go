@@ -6,7 +6,7 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
-	"pgpfs/openpgp/internal/packets"
+	"pgpfs/internal/algorithm"
 )
 
 // algorithms is what [Encrypt] and its recipients agree on.
@@ -65,7 +65,7 @@ func negotiateHash(key *packet.PublicKey, to []Recipient) crypto.Hash {
 	}
 	return firstAccepted(to, hashes, hashes[0], func(p *packet.Signature, want crypto.Hash) bool {
 		return slices.ContainsFunc(p.PreferredHash, func(id uint8) bool {
-			h, _ := packets.Hash(id)
+			h, _ := algorithm.Hash(id)
 			return h == want
 		})
 	})

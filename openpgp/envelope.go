@@ -10,6 +10,7 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
+	"pgpfs/internal/librepgp"
 	"pgpfs/openpgp/internal/layout"
 	"pgpfs/openpgp/internal/seipd"
 )
@@ -60,7 +61,7 @@ func wrapForMissing(have []layout.Wrapped, to []Recipient, key []byte, v2 bool) 
 			return nil, fmt.Errorf("%w: more than %d recipients", ErrLimit, layout.MaxRecipients)
 		}
 		var raw bytes.Buffer
-		if err := packet.SerializeEncryptedKeyAEAD(&raw, r.Key, packet.CipherAES256, v2, key, nil); err != nil {
+		if err := librepgp.WrapSessionKey(&raw, r.Key, packet.CipherAES256, v2, key); err != nil {
 			return nil, fmt.Errorf("encrypt to key %016X: %w", r.Key.KeyId, err)
 		}
 		have = append(have, layout.Wrapped{Raw: raw.Bytes(), KeyID: r.Key.KeyId})

@@ -2,6 +2,7 @@ package openpgp
 
 import (
 	"context"
+	"errors"
 	"io"
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
@@ -15,7 +16,7 @@ import (
 // Another writer's message has no checkpoints, so it is read whole:
 //
 //  1. scan lists the session key packets before the encrypted data.
-//  2. unlock finds the key under which that data passes its integrity check.
+//  2. findSessionKey finds the key under which that data passes its integrity check.
 //  3. content.Read parses the plaintext into a spool and hashes it.
 //  4. chooseSigner checks the signatures. Only then is the spool handed out.
 //
@@ -42,7 +43,7 @@ func openForeign(ctx context.Context, src io.ReaderAt, size int64, o Options) (f
 		}
 	}
 	if err != nil {
-		_ = plain.Close() // unlinked, and of no more use
+		_ = plain.Close() // the scratch file is unlinked, so nothing is lost
 		return nil, 0, nil, err
 	}
 	return plain, n, signer, nil
@@ -67,7 +68,7 @@ func readForeign(ctx context.Context, dst io.Writer, src io.ReaderAt, size int64
 	if err != nil {
 		return 0, nil, err
 	}
-	key, err := unlock(ctx, source, outer, o)
+	key, err := findSessionKey(ctx, source, outer, o)
 	if err != nil {
 		return 0, nil, err
 	}
@@ -89,20 +90,31 @@ func readForeign(ctx context.Context, dst io.Writer, src io.ReaderAt, size int64
 }
 
 // chooseSigner returns the first trusted key that made one of signatures. If
-// there is none, a false or refused signature outranks one that merely lacks a signer.
+// there is none, it reports a false or refused signature in preference to one
+// whose signer is merely unknown.
 func chooseSigner(ring Keyring, signatures []*content.Signature) (*packet.PublicKey, error) {
 	failure := ErrUnsigned
 	for i, s := range signatures {
-		err := s.Err
+		key, err := checkSignature(ring, s)
 		if err == nil {
-			var key *packet.PublicKey
-			if key, err = acceptSignature(ring, s.Packet, s.Hash()); err == nil {
-				return key, nil
-			}
+			return key, nil
 		}
 		if i == 0 || lacksSigner(failure) && !lacksSigner(err) {
 			failure = err
 		}
 	}
 	return nil, failure
+}
+
+// checkSignature returns the trusted key that made s.
+func checkSignature(ring Keyring, s *content.Signature) (key *packet.PublicKey, err error) {
+	if s.Err != nil {
+		return nil, s.Err
+	}
+	for _, h := range s.Hashes() {
+		if key, err = acceptSignature(ring, s.Packet, h); !errors.Is(err, ErrCorrupt) {
+			break
+		}
+	}
+	return key, err
 }

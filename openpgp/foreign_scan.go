@@ -7,6 +7,7 @@ import (
 	"io"
 	"slices"
 
+	"pgpfs/internal/algorithm"
 	"pgpfs/openpgp/internal/dearmor"
 	"pgpfs/openpgp/internal/fault"
 	"pgpfs/openpgp/internal/packets"
@@ -18,12 +19,13 @@ const maxSessionPacket = 4 << 10
 
 var errNotEncrypted = fault.Unsupportedf("the data is not encrypted")
 
-// outerPackets is the clear part of an encrypted message (RFC 9580, section 10.3).
+// outerPackets is the unencrypted part of an encrypted message (RFC 9580, section 10.3).
 type outerPackets struct {
 	recipients []recipientPacket
-	locks      []*symmetric.Lock
-	// badLock and badRecipient say why the first such packet was skipped.
-	badLock, badRecipient error
+	passwords  []*symmetric.PasswordPacket
+	// skippedPassword and skippedRecipient say why the first unusable packet
+	// of each kind was skipped.
+	skippedPassword, skippedRecipient error
 
 	data *symmetric.Data
 	rest *packets.Reader
@@ -56,10 +58,10 @@ func scan(src io.Reader, note func(packets.Note)) (*outerPackets, error) {
 		case tag == packets.PublicKeySession:
 			err = m.addRecipient()
 		case tag == packets.PasswordSession:
-			err = m.addLock()
+			err = m.addPassword()
 		case tag == packets.Protected, tag == packets.LibreAEAD, tag == packets.Unprotected:
 			err = m.startData(tag)
-		case len(m.recipients)+len(m.locks) > 0:
+		case len(m.recipients)+len(m.passwords) > 0:
 			err = corruptf("a %v packet where the encrypted data belongs", tag)
 		case tag == packets.Literal, tag == packets.Compressed, tag == packets.OnePass, tag == packets.Signature:
 			err = errNotEncrypted
@@ -81,11 +83,11 @@ func (m *outerPackets) addRecipient() error {
 	r, ok := packets.ParseRecipient(body)
 	if !ok {
 		m.note(packets.Note{Tag: packets.PublicKeySession, Detail: "of an unknown form"})
-		m.badRecipient = cmp.Or(m.badRecipient, fault.Unsupportedf("a session key packet of an unknown form"))
+		m.skippedRecipient = cmp.Or(m.skippedRecipient, fault.Unsupportedf("a session key packet of an unknown form"))
 		return nil
 	}
-	algorithm, _ := packets.PublicKeyName(r.Algorithm)
-	detail := fmt.Sprintf("version %d, %s", r.Version, algorithm)
+	name, _ := algorithm.PublicKeyName(r.Algorithm)
+	detail := fmt.Sprintf("version %d, %s", r.Version, name)
 	if r.KeyID == 0 {
 		detail += ", hidden"
 	}
@@ -94,19 +96,19 @@ func (m *outerPackets) addRecipient() error {
 	return nil
 }
 
-func (m *outerPackets) addLock() error {
+func (m *outerPackets) addPassword() error {
 	body, err := m.rest.Body(maxSessionPacket)
 	if err != nil {
 		return err
 	}
-	lock, err := symmetric.ParseLock(body)
+	password, err := symmetric.ParsePasswordPacket(body)
 	if err != nil {
 		m.note(packets.Note{Tag: packets.PasswordSession, Detail: err.Error()})
-		m.badLock = cmp.Or(m.badLock, err)
+		m.skippedPassword = cmp.Or(m.skippedPassword, err)
 		return nil
 	}
-	m.note(packets.Note{Tag: packets.PasswordSession, Detail: lock.String()})
-	m.locks = append(m.locks, lock)
+	m.note(packets.Note{Tag: packets.PasswordSession, Detail: password.String()})
+	m.passwords = append(m.passwords, password)
 	return nil
 }
 
@@ -116,12 +118,12 @@ func (m *outerPackets) startData(tag packets.Tag) (err error) {
 		return err
 	}
 	m.note(packets.Note{Tag: tag, Detail: m.data.String()})
-	m.recipients = slices.DeleteFunc(m.recipients, func(r recipientPacket) bool { return !m.data.Takes(r.Version) })
-	m.locks = slices.DeleteFunc(m.locks, func(l *symmetric.Lock) bool { return !m.data.Takes(l.Version) })
+	m.recipients = slices.DeleteFunc(m.recipients, func(r recipientPacket) bool { return !m.data.AcceptsVersion(r.Version) })
+	m.passwords = slices.DeleteFunc(m.passwords, func(p *symmetric.PasswordPacket) bool { return !m.data.AcceptsVersion(p.Version) })
 	return nil
 }
 
-// finish checks that nothing with a meaning follows the encrypted data.
+// finish checks that only ignorable packets follow the encrypted data.
 func (m *outerPackets) finish() error {
 	for {
 		tag, err := m.rest.Next()

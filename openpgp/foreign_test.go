@@ -48,6 +48,7 @@ func TestForeignOuterPackets(t *testing.T) {
 	argon2 := func(memoryExp byte) []byte {
 		return password(slices.Concat([]byte{4, 9, 4}, make([]byte, 16), []byte{1, 4, memoryExp})...)
 	}
+	kyber := packets.Frame(packets.PublicKeySession, []byte("\x03an ID 64\x08fields"))
 	futureAlgorithm := packets.Frame(packets.PublicKeySession, []byte("\x03KKKKKKKK\x63"))
 	unknown := slices.Concat(packets.Frame(packets.PublicKeySession, []byte{23, 1}), futureAlgorithm, password(23), password(4, 9, 99), password(4, 13, 0, 8))
 	padding := packets.Frame(packets.Padding, make([]byte, 5))
@@ -78,15 +79,17 @@ func TestForeignOuterPackets(t *testing.T) {
 		"a future algorithm":    {[][]byte{futureAlgorithm, data}, ErrUnsupported, "algorithm 99"},
 		"a future data version": {[][]byte{ours, aead(packets.Protected, 3)}, ErrUnsupported, "version 3"},
 
-		"Camellia for a key":      {[][]byte{foreignWrap(t, a, 13, foreignKey, false), data}, ErrUnsupported, "Camellia-256"},
-		"IDEA for a hidden key":   {[][]byte{foreignWrap(t, foreignRSA(), 1, foreignKey[:16], true), data}, ErrUnsupported, "IDEA"},
-		"Camellia for a password": {[][]byte{othersHidden, password(4, 11, 0, 8), data}, ErrUnsupported, "Camellia-128"},
-		"Camellia in version 2":   {[][]byte{aead(packets.Protected, 2, 12, 2, 0)}, ErrUnsupported, "Camellia-192"},
-		"Camellia in packet 20":   {[][]byte{ours, aead(packets.LibreAEAD, 1, 13, 2, 0)}, ErrUnsupported, "Camellia-256"},
+		"SM4 for a key":        {[][]byte{foreignWrap(t, a, 105, foreignKey[:16], false), data}, ErrUnsupported, "SM4"},
+		"SM4 for a hidden key": {[][]byte{foreignWrap(t, foreignRSA(), 105, foreignKey[:16], true), data}, ErrUnsupported, "SM4"},
+		"SM4 for a password":   {[][]byte{othersHidden, password(4, 105, 0, 8), data}, ErrUnsupported, "SM4"},
+		"SM4 in version 2":     {[][]byte{aead(packets.Protected, 2, 105, 2, 0)}, ErrUnsupported, "SM4"},
+		"SM4 in packet 20":     {[][]byte{ours, aead(packets.LibreAEAD, 1, 105, 2, 0)}, ErrUnsupported, "SM4"},
+		"Kyber":                {[][]byte{kyber, data}, ErrUnsupported, "Kyber"},
+		"Kyber among others":   {[][]byte{othersHidden, kyber, data}, ErrNoKey, "Kyber"},
 
 		"too many packets":   {[][]byte{bytes.Repeat(padding, packets.MaxPackets), ours, data}, ErrLimit, "packets"},
 		"too many trials":    {[][]byte{bytes.Repeat(othersHidden, maxKeyTrials), data}, ErrLimit, "trial decryptions"},
-		"too many passwords": {[][]byte{bytes.Repeat(password(4, 9, 0, 8), maxPasswordLocks+1), data}, ErrLimit, "passwords"},
+		"too many passwords": {[][]byte{bytes.Repeat(password(4, 9, 0, 8), maxPasswords+1), data}, ErrLimit, "passwords"},
 		"Argon2 over 2 GiB":  {[][]byte{argon2(22), data}, ErrLimit, "4 GiB"},
 		"Argon2 when frugal": {[][]byte{argon2(17), data}, ErrLimit, "64 MiB"},
 	} {

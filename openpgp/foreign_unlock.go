@@ -10,6 +10,7 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
+	"pgpfs/internal/algorithm"
 	"pgpfs/openpgp/internal/fault"
 	"pgpfs/openpgp/internal/packets"
 	"pgpfs/openpgp/internal/steady"
@@ -18,92 +19,97 @@ import (
 
 // The limits on the search for a session key.
 const (
-	maxKeyTrials     = 256 // private-key operations
-	maxPasswordLocks = 16
-	maxCandidates    = 4 // session keys from recipients; each may cost a pass over the file
+	maxKeyTrials  = 256 // private-key operations
+	maxPasswords  = 16
+	maxCandidates = 4 // session keys from recipients; each may cost a pass over the file
 )
 
-// unlocker searches for the session key of one message.
-type unlocker struct {
+// keySearch searches for the session key of one message.
+type keySearch struct {
 	Keyring
 	source *steady.Source
 	outer  *outerPackets
 
 	trials, candidates int
 	found              *symmetric.SessionKey
-	padded             bool  // a recipient uses RSA or ElGamal
+	hasPadding         bool  // a recipient uses RSA or ElGamal, whose padding can be wrong
 	fatal              error // the message cannot be read, whatever the key
-	lacking            error // a session key is for a cipher that is not implemented
+	unsupportedCipher  error // a session key is for a cipher that is not implemented
 }
 
-// unlock returns a key under which the encrypted data has passed [symmetric.Data.Try].
-func unlock(ctx context.Context, source *steady.Source, outer *outerPackets, o Options) (symmetric.SessionKey, error) {
-	u := &unlocker{Keyring: o.Keyring, source: source, outer: outer}
+// findSessionKey returns a key that has passed [symmetric.Data.CheckKey]. It tries
+// the recipients first, and then the passwords.
+func findSessionKey(ctx context.Context, source *steady.Source, outer *outerPackets, o Options) (symmetric.SessionKey, error) {
+	s := &keySearch{Keyring: o.Keyring, source: source, outer: outer}
 	if o.Keyring == nil {
-		return symmetric.SessionKey{}, u.explain(ErrNoKey)
+		return symmetric.SessionKey{}, s.explainFailure(ErrNoKey)
 	}
-	key, keyErr := u.byRecipient(ctx)
+	key, keyErr := s.byRecipient(ctx)
 	if keyErr == nil {
 		return key, nil
 	}
-	if err := cmp.Or(ctx.Err(), u.fatal, u.lacking); err != nil {
+	if err := cmp.Or(ctx.Err(), s.fatal, s.unsupportedCipher); err != nil {
 		return key, err
 	}
-	key, passwordErr := u.byPassword(ctx, o.Frugal)
+	key, passwordErr := s.byPassword(ctx, o.Frugal)
 	if passwordErr == nil {
 		return key, nil
 	}
-	if err := cmp.Or(ctx.Err(), u.fatal); err != nil {
+	if err := cmp.Or(ctx.Err(), s.fatal); err != nil {
 		return key, err
 	}
-	if len(outer.locks) > 0 && errors.Is(keyErr, ErrNoKey) {
-		return key, u.explain(passwordErr)
+	if len(outer.passwords) > 0 && errors.Is(keyErr, ErrNoKey) {
+		return key, s.explainFailure(passwordErr)
 	}
-	return key, u.explain(keyErr)
+	return key, s.explainFailure(keyErr)
 }
 
-// explain names the packet that had to be skipped when that, and not a missing
-// key, may be why the message stays shut.
-func (u *unlocker) explain(err error) error {
-	m := u.outer
+// explainFailure replaces ErrNoKey with a better reason if the message has a session
+// key packet that had to be skipped, or whose algorithm is not implemented.
+func (s *keySearch) explainFailure(err error) error {
+	m := s.outer
 	switch {
 	case !errors.Is(err, ErrNoKey):
 		return err
-	case m.badLock != nil && len(m.locks) == 0:
-		return m.badLock
-	case len(m.locks) > 0:
+	case m.skippedPassword != nil && len(m.passwords) == 0:
+		return m.skippedPassword
+	case len(m.passwords) > 0:
 		return err
 	case len(m.recipients) == 0:
-		return cmp.Or(m.badRecipient, corruptf("it has no session key that goes with its data"))
-	case slices.ContainsFunc(m.recipients, knownAlgorithm):
+		return cmp.Or(m.skippedRecipient, corruptf("it has no session key that goes with its data"))
+	}
+	unsupported := slices.DeleteFunc(slices.Clone(m.recipients), func(r recipientPacket) bool {
+		_, supported := algorithm.PublicKeyName(r.Algorithm)
+		return supported
+	})
+	if len(unsupported) == 0 {
 		return err
 	}
-	name, _ := packets.PublicKeyName(m.recipients[0].Algorithm)
-	return fault.Unsupportedf("%s", name)
+	const advice = "decrypt it with the program that made that key, or have it encrypted to another subkey"
+	name, _ := algorithm.PublicKeyName(unsupported[0].Algorithm)
+	if len(unsupported) < len(m.recipients) {
+		return fmt.Errorf("%w; recipient %016X uses %s, which pgpfs lacks: %s", err, unsupported[0].KeyID, name, advice)
+	}
+	return fault.Unsupportedf("%s; %s", name, advice)
 }
 
-func knownAlgorithm(r recipientPacket) bool {
-	_, known := packets.PublicKeyName(r.Algorithm)
-	return known
-}
-
-// fits reports whether the data is intact under key.
-func (u *unlocker) fits(ctx context.Context, key symmetric.SessionKey) bool {
-	if u.fatal != nil {
+// decrypts reports whether the data is intact under key.
+func (s *keySearch) decrypts(ctx context.Context, key symmetric.SessionKey) bool {
+	if s.fatal != nil {
 		return false
 	}
-	if err := key.Cipher.Check(); err != nil && u.outer.data.Format == symmetric.SEIPDv1 {
+	if err := symmetric.CheckCipher(key.Cipher); err != nil && s.outer.data.Format == symmetric.SEIPDv1 {
 		if len(key.Key) > 0 && len(key.Key) == key.Cipher.KeySize() {
-			u.lacking = err
+			s.unsupportedCipher = err
 		}
 		return false
 	}
-	again, err := scan(u.source.Pass(ctx), nil)
+	again, err := scan(s.source.Pass(ctx), nil)
 	if err == nil {
-		err = again.data.Try(key)
+		err = again.data.CheckKey(key)
 	}
 	if !errors.Is(err, symmetric.ErrIntegrity) {
-		u.fatal = err
+		s.fatal = err
 	}
 	return err == nil
 }
@@ -111,63 +117,64 @@ func (u *unlocker) fits(ctx context.Context, key symmetric.SessionKey) bool {
 // byRecipient fails in the same way, and after the same reads, whether an RSA or
 // ElGamal packet or the data was at fault. Telling them apart is a padding
 // oracle (RFC 9580, section 13.5).
-func (u *unlocker) byRecipient(ctx context.Context) (symmetric.SessionKey, error) {
+func (s *keySearch) byRecipient(ctx context.Context) (symmetric.SessionKey, error) {
 	var wrapped []WrappedKey
-	for _, r := range u.outer.recipients {
+	for _, r := range s.outer.recipients {
 		wrapped = append(wrapped, WrappedKey{Raw: packets.Frame(packets.PublicKeySession, r.body), KeyID: r.KeyID})
 		switch packet.PublicKeyAlgorithm(r.Algorithm) {
 		case packet.PubKeyAlgoRSA, packet.PubKeyAlgoRSAEncryptOnly, packet.PubKeyAlgoElGamal:
-			u.padded = true
+			s.hasPadding = true
 		default:
 		}
 	}
-	_, err := unwrapSessionKey(ctx, u, wrapped, func(k SessionKey) bool { return u.found != nil || u.consider(ctx, k) })
+	_, err := unwrapSessionKey(ctx, s, wrapped, func(k SessionKey) bool { return s.found != nil || s.tryCandidate(ctx, k) })
 	if err == nil {
-		return *u.found, nil
+		return *s.found, nil
 	}
-	if u.padded && u.candidates == 0 {
+	if s.hasPadding && s.candidates == 0 {
+		// No packet gave a key. Reading the data with a random one hides that.
 		decoy := SessionKey{Cipher: packet.CipherAES256, Key: make([]byte, 32)}
 		rand.Read(decoy.Key)
-		u.consider(ctx, decoy)
+		s.tryCandidate(ctx, decoy)
 	}
 	return symmetric.SessionKey{}, err
 }
 
-// consider sets u.found if k fits.
-func (u *unlocker) consider(ctx context.Context, k SessionKey) bool {
+// tryCandidate sets s.found if k decrypts the data.
+func (s *keySearch) tryCandidate(ctx context.Context, k SessionKey) bool {
 	key := symmetric.SessionKey{Cipher: symmetric.Cipher(k.Cipher), Key: k.Key}
-	if u.candidates++; u.candidates <= maxCandidates && u.fits(ctx, key) {
-		u.found = &key
+	if s.candidates++; s.candidates <= maxCandidates && s.decrypts(ctx, key) {
+		s.found = &key
 	}
-	return u.found != nil
+	return s.found != nil
 }
 
 // PrivateKeys counts the keys that unwrapSessionKey is about to try.
-func (u *unlocker) PrivateKeys(ctx context.Context, keyID uint64) ([]*packet.PrivateKey, error) {
-	keys, err := u.Keyring.PrivateKeys(ctx, keyID)
-	if u.trials += len(keys); u.trials > maxKeyTrials {
+func (s *keySearch) PrivateKeys(ctx context.Context, keyID uint64) ([]*packet.PrivateKey, error) {
+	keys, err := s.Keyring.PrivateKeys(ctx, keyID)
+	if s.trials += len(keys); s.trials > maxKeyTrials {
 		return nil, fault.Limitf("finding the recipient takes more than %d trial decryptions", maxKeyTrials)
 	}
 	return keys, err
 }
 
-// Unwrap makes a session key that does not fit look like bad padding, which an
-// agent reports as ErrNoKey.
-func (u *unlocker) Unwrap(ctx context.Context, wrapped []WrappedKey) (SessionKey, error) {
-	key, err := u.Keyring.Unwrap(ctx, wrapped)
-	if err == nil && u.padded && !u.consider(ctx, key) {
+// Unwrap returns ErrNoKey for a session key that does not decrypt the data. An
+// agent reports bad padding in that way, and the two must look alike.
+func (s *keySearch) Unwrap(ctx context.Context, wrapped []WrappedKey) (SessionKey, error) {
+	key, err := s.Keyring.Unwrap(ctx, wrapped)
+	if err == nil && s.hasPadding && !s.tryCandidate(ctx, key) {
 		return SessionKey{}, fmt.Errorf("%w, or it is damaged", ErrNoKey)
 	}
 	return key, err
 }
 
-func (u *unlocker) byPassword(ctx context.Context, frugal bool) (symmetric.SessionKey, error) {
+func (s *keySearch) byPassword(ctx context.Context, frugal bool) (symmetric.SessionKey, error) {
 	var none symmetric.SessionKey
-	locks, tooCostly := affordableLocks(u.outer.locks, frugal)
-	if len(locks) == 0 {
+	affordable, tooCostly := withinBudget(s.outer.passwords, frugal)
+	if len(affordable) == 0 {
 		return none, cmp.Or(tooCostly, ErrNoKey)
 	}
-	passwords, err := u.Passwords(ctx)
+	passwords, err := s.Passwords(ctx)
 	if err != nil {
 		return none, err
 	}
@@ -175,43 +182,43 @@ func (u *unlocker) byPassword(ctx context.Context, frugal bool) (symmetric.Sessi
 		return none, fmt.Errorf("%w: it needs a password", ErrNoKey)
 	}
 	for _, password := range passwords {
-		for _, lock := range locks {
-			key, err := lock.Unlock(ctx, password)
+		for _, p := range affordable {
+			key, err := p.Unlock(ctx, password)
 			switch {
 			case errors.Is(err, symmetric.ErrIntegrity):
 			case err != nil:
 				return none, err
-			case u.fits(ctx, key):
+			case s.decrypts(ctx, key):
 				return key, nil
-			case u.fatal != nil:
-				return none, u.fatal
-			case lock.Authenticated():
+			case s.fatal != nil:
+				return none, s.fatal
+			case p.Authenticated():
 				return none, symmetric.ErrIntegrity
 			}
 		}
 	}
-	if u.lacking != nil {
+	if s.unsupportedCipher != nil {
 		// A wrong password names such a cipher about once in a hundred times.
-		return none, fmt.Errorf("%w (or the password is wrong)", u.lacking)
+		return none, fmt.Errorf("%w (or the password is wrong)", s.unsupportedCipher)
 	}
 	return none, cmp.Or(tooCostly, fmt.Errorf("%w: the password is wrong, or the message is damaged", ErrNoKey))
 }
 
-// affordableLocks returns the locks that fit the limits, and why any other does not.
-func affordableLocks(all []*symmetric.Lock, frugal bool) (locks []*symmetric.Lock, tooCostly error) {
-	allowance := symmetric.FullAllowance
+// withinBudget returns the packets that fit the limits, and why any other does not.
+func withinBudget(all []*symmetric.PasswordPacket, frugal bool) (affordable []*symmetric.PasswordPacket, tooCostly error) {
+	budget := symmetric.FullBudget
 	if frugal {
-		allowance = symmetric.FrugalAllowance
+		budget = symmetric.FrugalBudget
 	}
-	for _, lock := range all {
-		if len(locks) == maxPasswordLocks {
-			return locks, fault.Limitf("more than %d passwords", maxPasswordLocks)
+	for _, p := range all {
+		if len(affordable) == maxPasswords {
+			return affordable, fault.Limitf("more than %d passwords", maxPasswords)
 		}
-		if err := lock.Charge(&allowance); err != nil {
+		if err := p.DeductCost(&budget); err != nil {
 			tooCostly = err
 		} else {
-			locks = append(locks, lock)
+			affordable = append(affordable, p)
 		}
 	}
-	return locks, tooCostly
+	return affordable, tooCostly
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/armor"
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
+	"pgpfs/internal/librepgp"
 	"pgpfs/openpgp/internal/cleartext"
 )
 
@@ -40,6 +41,7 @@ func Sign(dst io.Writer, data io.Reader, signer *packet.PrivateKey, form Signatu
 	}
 	var signed bytes.Buffer
 	if form == Cleartext {
+		s.packet.Metadata = cleartext.Header()
 		err = cleartext.Write(&signed, s.hash, data, s.packet)
 	} else {
 		_, err = io.Copy(s.hash, data)
@@ -107,6 +109,7 @@ func (s *signing) announce(dst io.Writer) error {
 func (s *signing) finish(dst io.Writer) error {
 	err := s.packet.Sign(s.hash, s.key, nil)
 	if err == nil {
+		librepgp.FinishSignature(s.packet, &s.key.PublicKey)
 		// Sign hides some signers' failures; Serialize then finds no signature.
 		err = s.packet.Serialize(dst)
 	}

@@ -15,6 +15,8 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/elgamal"
 	pgperrors "github.com/ProtonMail/go-crypto/openpgp/errors"
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
+
+	"pgpfs/internal/librepgp"
 )
 
 // unwrapSessionKey finds the session key in wrapped: with software keys, named
@@ -86,7 +88,7 @@ func openWrappedKey(raw []byte, priv *packet.PrivateKey) (SessionKey, bool) {
 	if !errors.As(err, new(pgperrors.UnsupportedError)) || wrapped.Version != 3 || wrapped.CipherFunc == 0 {
 		return SessionKey{}, false
 	}
-	// go-crypto withholds the key of a cipher that it lacks, such as Twofish.
+	// go-crypto withholds the key of a cipher that it lacks, such as Twofish or Camellia.
 	block, err := decryptKeyBlock(raw, priv)
 	if err != nil || len(block) < 4 {
 		return SessionKey{}, false
@@ -125,11 +127,11 @@ func decryptKeyBlock(raw []byte, priv *packet.PrivateKey) ([]byte, error) {
 			return nil, err
 		}
 		curve := p.Contents[1+4+1:] // version, time, algorithm
-		if priv.Version == 6 {
-			curve = curve[4:]
+		if priv.Version >= librepgp.KeyVersion {
+			curve = curve[4:] // the length of the fields
 		}
 		point := nextMPI()
-		return ecdh.Decrypt(key, point, fields[1:1+int(fields[0])], curve[:1+int(curve[0])], priv.Fingerprint)
+		return ecdh.Decrypt(key, point, fields[1:1+int(fields[0])], curve[:1+int(curve[0])], librepgp.KDFFingerprint(&priv.PublicKey))
 	case *elgamal.PrivateKey:
 		c1 := new(big.Int).SetBytes(nextMPI())
 		return elgamal.Decrypt(key, c1, new(big.Int).SetBytes(nextMPI()))

@@ -53,7 +53,11 @@ func Verify(ctx context.Context, dst io.Writer, message io.Reader, o Options) (*
 
 // readSigned copies the data of an unencrypted message to dst. note may be nil.
 func readSigned(ctx context.Context, dst io.Writer, message io.Reader, note func(packets.Note)) ([]*content.Signature, error) {
-	in := bufio.NewReaderSize(message, dearmor.MaxPreamble)
+	decoded, err := dearmor.DecodeUTF16(message)
+	if err != nil {
+		return nil, err
+	}
+	in := bufio.NewReaderSize(decoded, dearmor.MaxPreamble)
 	head, err := in.Peek(dearmor.MaxPreamble)
 	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
@@ -78,6 +82,11 @@ func readSigned(ctx context.Context, dst io.Writer, message io.Reader, note func
 	signatures, err := content.ReadDetached(binary, bytes.NewReader(text))
 	if err != nil {
 		return nil, err
+	}
+	for _, s := range signatures {
+		if s.Packet != nil {
+			s.Packet.Metadata = cleartext.Header()
+		}
 	}
 	if note != nil {
 		note(packets.Note{Tag: packets.Literal, Detail: fmt.Sprintf("cleartext, %d bytes", len(text))})

@@ -1,4 +1,9 @@
 // Package cleartext frames signed text that stays readable (RFC 9580, section 7).
+//
+// Such a message is a BEGIN line, headers, the text, and an armored signature.
+// A line of the text that starts with a dash is escaped with another. The
+// signature covers the lines without their trailing blanks, joined by CRLF.
+// [Write] and [Read] add and remove that frame; the caller signs and verifies.
 package cleartext
 
 import (
@@ -6,6 +11,7 @@ import (
 	"crypto"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
 	"unicode/utf8"
 
@@ -18,6 +24,7 @@ import (
 const MaxSize = 64 << 20
 
 const (
+	beginAny       = "-----BEGIN PGP "
 	beginText      = "-----BEGIN PGP SIGNED MESSAGE-----"
 	beginSignature = "-----BEGIN PGP SIGNATURE-----"
 
@@ -59,6 +66,10 @@ func Write(dst *bytes.Buffer, hash io.Writer, text io.Reader, sig *packet.Signat
 	return nil
 }
 
+// Header returns the header of literal data that a version 5 signature covers
+// besides the text.
+func Header() *packet.LiteralData { return &packet.LiteralData{Format: 't'} }
+
 func hashName(h crypto.Hash) string { return strings.ReplaceAll(h.String(), "-", "") }
 
 func trimLine(line []byte) []byte { return bytes.TrimRight(line, " \t\r\n") }
@@ -73,14 +84,50 @@ func readAll(r io.Reader, limit int) ([]byte, error) {
 
 // Begins reports whether data that starts with head is signed text.
 func Begins(head []byte) bool {
-	_, ok := skipPreamble(head)
+	_, ok := skipPreamble(undoMailChanges(head))
 	return ok
 }
 
+// quotedBegin matches the first line of signed text that a mail program has
+// quoted or an editor has indented. The group is what they put before each line.
+var quotedBegin = regexp.MustCompile(`(?m)^([> \t]+)` + beginText)
+
+// undoMailChanges gives data LF line ends if its BEGIN line ends in CR alone, and
+// removes the quoting if it has no armor that is not quoted.
+func undoMailChanges(data []byte) []byte {
+	data = bytes.TrimPrefix(data, []byte("\ufeff"))
+	_, after, found := bytes.Cut(data, []byte(beginText))
+	if !found {
+		return data
+	}
+	if after = bytes.TrimLeft(after, " \t"); bytes.HasPrefix(after, []byte("\r")) && !bytes.HasPrefix(bytes.TrimLeft(after, "\r"), []byte("\n")) {
+		data = bytes.ReplaceAll(data, []byte("\r"), []byte("\n"))
+	}
+	if bytes.HasPrefix(data, []byte(beginAny)) || bytes.Contains(data, []byte("\n"+beginAny)) {
+		return data
+	}
+	match := quotedBegin.FindSubmatch(data)
+	if match == nil {
+		return data
+	}
+	var unquoted []byte
+	for line := range bytes.Lines(data) {
+		// An empty line, or one that was quoted already, often gets no space.
+		text, ok := bytes.CutPrefix(line, match[1])
+		if !ok {
+			text = bytes.TrimPrefix(line, trimLine(match[1]))
+		}
+		unquoted = append(unquoted, text...)
+	}
+	return unquoted
+}
+
+// skipPreamble returns what follows the first BEGIN line, and whether that line
+// starts signed text.
 func skipPreamble(data []byte) (rest []byte, ok bool) {
-	rest = bytes.TrimPrefix(data, []byte("\xef\xbb\xbf"))
+	rest = data
 	for line := range bytes.Lines(rest) {
-		if rest = rest[len(line):]; bytes.HasPrefix(line, []byte("-----BEGIN PGP ")) {
+		if rest = rest[len(line):]; bytes.HasPrefix(line, []byte(beginAny)) {
 			return rest, string(trimLine(line)) == beginText
 		}
 	}
@@ -90,12 +137,12 @@ func skipPreamble(data []byte) (rest []byte, ok bool) {
 // Read returns the text that is signed, with LF between its lines, and the rest of r
 // from the armored signature on.
 func Read(r io.Reader) (text, signature []byte, err error) {
-	// Escapes, CRs and the signature come on top of the text.
+	// The frame adds escapes, CRs and the signature to the text.
 	data, err := readAll(r, 2*MaxSize+1<<20)
 	if err != nil {
 		return nil, nil, err
 	}
-	rest, ok := skipPreamble(data)
+	rest, ok := skipPreamble(undoMailChanges(data))
 	if !ok {
 		return nil, nil, fault.Corruptf("no signed text found")
 	}

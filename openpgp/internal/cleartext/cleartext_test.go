@@ -19,6 +19,24 @@ func TestRead(t *testing.T) {
 	}
 }
 
+func TestReadAsMailProgramsLeaveIt(t *testing.T) {
+	const message = beginText + "\nHash: SHA256\n\n- -dash\n\n> quoted\n indented\n" + tail
+	quoted := "A wrote:\n> " + strings.ReplaceAll(message, "\n", "\n> ")
+	for name, saved := range map[string]string{
+		"CR":                strings.ReplaceAll(message, "\n", "\r"),
+		"quoted":            quoted,
+		"quoted, no space":  strings.NewReplacer("> \n", ">\n", "> >", ">>").Replace(quoted),
+		"quoted, CR":        strings.ReplaceAll(quoted, "\n", "\r"),
+		"indented":          strings.ReplaceAll("\n"+message, "\n", "\n    "),
+		"below a quotation": "> " + beginText + "\n>\n> other\n" + message,
+	} {
+		text, signature, err := Read(strings.NewReader(saved))
+		if err != nil || !Begins([]byte(saved)) || string(text) != "-dash\n\n> quoted\n indented" || string(signature) != tail {
+			t.Errorf("%s: got %q, %q, %v", name, text, signature, err)
+		}
+	}
+}
+
 func TestRefusals(t *testing.T) {
 	for message, want := range map[string]string{
 		beginText + "\nComment: pay B\n\ntext\n" + tail: "other than Hash",
@@ -36,7 +54,7 @@ func FuzzRoundTrip(f *testing.F) {
 	f.Add([]byte("From me\r\n- x \n" + tail + "\n\n"))
 	f.Add([]byte(beginText + "\nHash: SHA1\n\ntext\n" + tail))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if _, signature, err := Read(bytes.NewReader(data)); err == nil && !bytes.HasSuffix(data, signature) {
+		if _, signature, err := Read(bytes.NewReader(data)); err == nil && !bytes.HasSuffix(undoMailChanges(data), signature) {
 			t.Fatalf("the signature %q is not the end of the message", signature)
 		}
 		var framed, hashed bytes.Buffer

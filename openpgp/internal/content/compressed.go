@@ -22,6 +22,7 @@ const (
 	MaxRatio      = 1100
 )
 
+// A budget counts the bytes that all layers of compression have read and produced.
 type budget struct {
 	ctx                context.Context
 	consumed, produced int64
@@ -29,9 +30,9 @@ type budget struct {
 
 var compressionNames = []string{"uncompressed", "ZIP", "ZLIB", "BZip2"}
 
-// compressed reads a compressed data packet (RFC 9580, section 5.6). Bytes after
+// readCompressed reads a compressed data packet (RFC 9580, section 5.6). Bytes after
 // the end of its stream are ignored: some writers pad messages that way.
-func (w *walker) compressed(r *packets.Reader, depth int) error {
+func (p *parser) readCompressed(r *packets.Reader, depth int) error {
 	if depth == MaxNesting {
 		return fault.Limitf("compression is nested more than %d deep", MaxNesting)
 	}
@@ -42,12 +43,12 @@ func (w *walker) compressed(r *packets.Reader, depth int) error {
 	if int(algorithm[0]) >= len(compressionNames) {
 		return fault.Unsupportedf("compression algorithm %d", algorithm[0])
 	}
-	w.note(depth, packets.Compressed, 0, compressionNames[algorithm[0]])
+	p.note(depth, packets.Compressed, 0, compressionNames[algorithm[0]])
 	in := &input{src: r, count: new(int64)}
 	if depth == 0 {
-		in.count = &w.budget.consumed
+		in.count = &p.budget.consumed
 	}
-	out := &output{in: in, budget: &w.budget}
+	out := &output{in: in, budget: &p.budget}
 	switch algorithm[0] {
 	case 0:
 		out.src = in
@@ -56,15 +57,16 @@ func (w *walker) compressed(r *packets.Reader, depth int) error {
 	case 2:
 		var err error
 		if out.src, err = zlib.NewReader(in); err != nil {
-			return in.blame()
+			return in.failure()
 		}
 	case 3:
 		out.src = bzip2.NewReader(in)
 	}
-	return w.walk(r.Nested(out), depth+1)
+	return p.readPackets(r.Nested(out), depth+1)
 }
 
-// input feeds a decompressor, and remembers a failure that is not its fault.
+// input feeds a decompressor. It remembers a read error, which the decompressor
+// would report as malformed data.
 type input struct {
 	src   io.Reader
 	count *int64
@@ -80,15 +82,15 @@ func (in *input) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// blame returns the reason why the decompressor failed.
-func (in *input) blame() error {
+// failure returns the reason why the decompressor failed.
+func (in *input) failure() error {
 	if in.err != nil {
 		return in.err
 	}
 	return fault.Corruptf("its compressed data is malformed")
 }
 
-// output charges what a decompressor produces to the budget.
+// output counts what a decompressor produces, and fails beyond the limit.
 type output struct {
 	src    io.Reader
 	in     *input
@@ -105,7 +107,7 @@ func (out *output) Read(p []byte) (int, error) {
 		return 0, fault.Limitf("it decompresses to more than %d MiB plus %d times its size", FreeExpansion>>20, MaxRatio)
 	}
 	if err != nil && (out.in.err != nil || !errors.Is(err, io.EOF)) {
-		err = out.in.blame()
+		err = out.in.failure()
 	}
 	return n, err
 }

@@ -1,6 +1,12 @@
 // Package content reads what lies inside a message's encryption: one literal
 // data packet, within any mix of compression and signatures (RFC 9580,
 // section 10.3).
+//
+// It makes one pass. The signatures and one-pass signature packets before the
+// data say which hashes to start; the data is then copied and hashed; and each
+// signature after it is paired with its one-pass packet. A compressed packet is
+// read by recursion, under limits on depth and expansion. Checking the
+// signatures is left to the caller.
 package content
 
 import (
@@ -21,9 +27,9 @@ import (
 type Options struct {
 	// Hash asks for the hash that each signature is to be checked against.
 	Hash bool
-	// NeedSignature stops before the data if no signature has been announced.
+	// NeedSignature stops before the data if no signature or one-pass packet precedes it.
 	NeedSignature bool
-	// Note, if not nil, is told of each packet.
+	// Note, if not nil, is called for each packet.
 	Note func(packets.Note)
 }
 
@@ -33,42 +39,43 @@ var ErrDetached = fault.Unsupportedf("a detached signature, without the data tha
 // Read copies the literal data in r to dst exactly as it is stored, and returns
 // its length and its signatures, which are still to be checked.
 func Read(ctx context.Context, dst io.Writer, r io.Reader, o Options) (int64, []*Signature, error) {
-	w := &walker{Options: o, dst: dst, budget: budget{ctx: ctx}}
-	switch err := w.walk(packets.NewReader(r), 0); {
+	p := &parser{Options: o, dst: dst, budget: budget{ctx: ctx}}
+	switch err := p.readPackets(packets.NewReader(r), 0); {
 	case err != nil:
 		return 0, nil, err
-	case w.literal == nil && len(w.signatures) > 0:
+	case p.literal == nil && len(p.signatures) > 0:
 		return 0, nil, ErrDetached
-	case w.literal == nil:
+	case p.literal == nil:
 		return 0, nil, fault.Corruptf("it holds no data")
-	case len(w.announced) > 0:
+	case len(p.onePasses) > 0:
 		return 0, nil, fault.Corruptf("a signature is announced but missing")
 	}
-	for _, s := range w.signatures {
+	for _, s := range p.signatures {
 		if s.Packet != nil {
-			s.Packet.Metadata = w.literal // version 5 signs it
+			s.Packet.Metadata = p.literal // a version 5 signature covers its header
 		}
 	}
-	return w.size, w.signatures, nil
+	return p.size, p.signatures, nil
 }
 
-type walker struct {
+// A parser holds what has been read of one message.
+type parser struct {
 	Options
 	dst        io.Writer
 	budget     budget
-	announced  []*digest // one-pass signatures whose packet is yet to come
+	onePasses  []*digest // one-pass signatures whose packet is yet to come
 	signatures []*Signature
 	literal    *packet.LiteralData // nil until it has been read
 	size       int64
 }
 
-func (w *walker) note(depth int, tag packets.Tag, keyID uint64, detail string) {
-	if w.Note != nil {
-		w.Note(packets.Note{Depth: depth, Tag: tag, KeyID: keyID, Detail: detail})
+func (p *parser) note(depth int, tag packets.Tag, keyID uint64, detail string) {
+	if p.Note != nil {
+		p.Note(packets.Note{Depth: depth, Tag: tag, KeyID: keyID, Detail: detail})
 	}
 }
 
-func (w *walker) walk(r *packets.Reader, depth int) error {
+func (p *parser) readPackets(r *packets.Reader, depth int) error {
 	for {
 		tag, err := r.Next()
 		switch {
@@ -76,21 +83,21 @@ func (w *walker) walk(r *packets.Reader, depth int) error {
 			return nil
 		case err != nil:
 		case tag.Ignorable():
-			w.note(depth, tag, 0, "")
+			p.note(depth, tag, 0, "")
 		case tag == packets.Signature:
-			err = w.signature(r, depth)
-		case w.literal != nil:
+			err = p.readSignature(r, depth)
+		case p.literal != nil:
 			err = fault.Corruptf("a %v packet follows the data", tag)
 		case tag == packets.OnePass:
-			err = w.onePass(r, depth)
+			err = p.readOnePass(r, depth)
 		case tag == packets.Compressed:
-			err = w.compressed(r, depth)
+			err = p.readCompressed(r, depth)
 		case tag == packets.Literal:
-			err = w.data(r, depth)
+			err = p.readLiteral(r, depth)
 		case tag == packets.PublicKeySession, tag == packets.PasswordSession:
 			err = fault.Unsupportedf("an encrypted message where data or a signature belongs")
 		default:
-			w.note(depth, tag, 0, "")
+			p.note(depth, tag, 0, "")
 			err = fault.Unsupportedf("a %v packet where data or a signature belongs", tag)
 		}
 		if err != nil {
@@ -99,15 +106,15 @@ func (w *walker) walk(r *packets.Reader, depth int) error {
 	}
 }
 
-func (w *walker) roomForSignature() error {
-	if len(w.announced)+len(w.signatures) == MaxSignatures {
+func (p *parser) checkSignatureCount() error {
+	if len(p.onePasses)+len(p.signatures) == MaxSignatures {
 		return errTooManySignatures
 	}
 	return nil
 }
 
-func (w *walker) onePass(r *packets.Reader, depth int) error {
-	if err := w.roomForSignature(); err != nil {
+func (p *parser) readOnePass(r *packets.Reader, depth int) error {
+	if err := p.checkSignatureCount(); err != nil {
 		return err
 	}
 	body, err := r.Body(maxSignatureSize)
@@ -115,45 +122,45 @@ func (w *walker) onePass(r *packets.Reader, depth int) error {
 		return err
 	}
 	d, keyID := parseOnePass(body)
-	w.note(depth, packets.OnePass, keyID, d.String())
-	w.announced = append(w.announced, d)
+	p.note(depth, packets.OnePass, keyID, d.String())
+	p.onePasses = append(p.onePasses, d)
 	return nil
 }
 
-func (w *walker) signature(r *packets.Reader, depth int) error {
+func (p *parser) readSignature(r *packets.Reader, depth int) error {
 	s, err := readSignature(r)
 	if err != nil {
 		return err
 	}
-	w.note(depth, packets.Signature, s.KeyID(), s.String())
-	if w.literal == nil {
-		if err := w.roomForSignature(); err != nil {
+	p.note(depth, packets.Signature, s.KeyID(), s.String())
+	if p.literal == nil {
+		if err := p.checkSignatureCount(); err != nil {
 			return err
 		}
-		w.signatures = append(w.signatures, s)
+		p.signatures = append(p.signatures, s)
 		return nil
 	}
-	if len(w.announced) == 0 {
+	if len(p.onePasses) == 0 {
 		return fault.Corruptf("a signature follows the data but was not announced")
 	}
-	// Signatures should come in the reverse order of their announcements, but
-	// any that was hashed the same way will do.
-	i := slices.IndexFunc(w.announced, s.digest.sameAs)
+	// Signatures should come in the reverse order of their one-pass packets, but
+	// any one-pass packet that asked for the same hash will do.
+	i := slices.IndexFunc(p.onePasses, s.digest.sameAs)
 	if i >= 0 {
-		s.digest = w.announced[i]
+		s.digest = p.onePasses[i]
 	} else {
-		i = len(w.announced) - 1
+		i = len(p.onePasses) - 1
 		if s.Err == nil {
 			s.Err = fault.Corruptf("a signature differs from its announcement")
 		}
 	}
-	w.announced = slices.Delete(w.announced, i, i+1)
-	w.signatures = append(w.signatures, s)
+	p.onePasses = slices.Delete(p.onePasses, i, i+1)
+	p.signatures = append(p.signatures, s)
 	return nil
 }
 
-// data reads a literal data packet (section 5.9).
-func (w *walker) data(r *packets.Reader, depth int) error {
+// readLiteral reads a literal data packet (section 5.9).
+func (p *parser) readLiteral(r *packets.Reader, depth int) error {
 	var header [2 + 255 + 4]byte // format, name with its length, date
 	if err := packets.ReadFull(r, header[:2]); err != nil {
 		return err
@@ -162,27 +169,27 @@ func (w *walker) data(r *packets.Reader, depth int) error {
 	if err := packets.ReadFull(r, header[2:dateAt+4]); err != nil {
 		return err
 	}
-	w.literal = &packet.LiteralData{
+	p.literal = &packet.LiteralData{
 		Format:   header[0],
 		FileName: string(header[2:dateAt]),
 		Time:     binary.BigEndian.Uint32(header[dateAt:]),
 	}
-	digests := append(digestsOf(w.signatures), w.announced...)
-	if w.NeedSignature && len(digests) == 0 {
+	digests := append(digestsOf(p.signatures), p.onePasses...)
+	if p.NeedSignature && len(digests) == 0 {
 		return fault.ErrUnsigned
 	}
-	dst := w.dst
-	if w.Hash {
+	dst := p.dst
+	if p.Hash {
 		dst = io.MultiWriter(dst, startHashing(digests))
 	}
 	var err error
-	if w.size, err = io.Copy(dst, r); err != nil {
+	if p.size, err = io.Copy(dst, r); err != nil {
 		return err
 	}
-	detail := fmt.Sprintf("format %q, %d bytes", w.literal.Format, w.size)
-	if w.literal.FileName != "" {
-		detail += fmt.Sprintf(", name %q", w.literal.FileName)
+	detail := fmt.Sprintf("format %q, %d bytes", p.literal.Format, p.size)
+	if p.literal.FileName != "" {
+		detail += fmt.Sprintf(", name %q", p.literal.FileName)
 	}
-	w.note(depth, packets.Literal, 0, detail)
+	p.note(depth, packets.Literal, 0, detail)
 	return nil
 }

@@ -7,6 +7,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
+	"hash"
 	"io"
 	"slices"
 	"strings"
@@ -70,7 +71,7 @@ func TestGrammar(t *testing.T) {
 			t.Errorf("%s: got %q, %d signatures, %v", name, got.String(), len(signatures), err)
 		}
 		for _, s := range signatures {
-			if s.Err != nil || !bytes.Equal(s.Hash().Sum(nil), canonical[:]) {
+			if s.Err != nil || !bytes.Equal(s.Hashes()[0].Sum(nil), canonical[:]) {
 				t.Errorf("%s: the hash is not that of the canonical text (%v)", name, s.Err)
 			}
 		}
@@ -125,8 +126,8 @@ func TestExpansion(t *testing.T) {
 		"BZip2":            {packets.Frame(packets.Compressed, slices.Concat([]byte{3}, bzip2Header, bzip2Zeros)), true},
 	} {
 		// Start where the free expansion has been used up.
-		w := &walker{dst: io.Discard, budget: budget{ctx: t.Context(), produced: FreeExpansion}}
-		err := w.walk(packets.NewReader(bytes.NewReader(c.message)), 0)
+		p := &parser{dst: io.Discard, budget: budget{ctx: t.Context(), produced: FreeExpansion}}
+		err := p.readPackets(packets.NewReader(bytes.NewReader(c.message)), 0)
 		if (err != nil) != c.refused || c.refused && !errors.Is(err, fault.ErrLimit) {
 			t.Errorf("%s: got %v", name, err)
 		}
@@ -146,15 +147,26 @@ func TestDecompressionStopsWithItsContext(t *testing.T) {
 }
 
 func FuzzTextHasher(f *testing.F) {
-	f.Add([]byte("a\r\r\nb\n\n\r\nc\r"), uint(3))
+	for split := range uint(12) {
+		f.Add([]byte("a\r\r\n\r\rb\n\n\r\nc"), split)
+		f.Add([]byte("a\r\nb\r\rc\n"), split)
+		f.Add([]byte("a\nb\r"), split)
+	}
 	f.Fuzz(func(t *testing.T, text []byte, split uint) {
 		split %= uint(len(text) + 1)
-		hasher := &textHasher{hash: sha256.New()}
+		hasher := &textHasher{kept: sha256.New(), trimmed: sha256.New()}
 		_, _ = hasher.Write(text[:split])
 		_, _ = hasher.Write(text[split:])
-		want := sha256.Sum256([]byte(strings.NewReplacer("\r\n", "\r\n", "\n", "\r\n").Replace(string(text))))
-		if !bytes.Equal(hasher.hash.Sum(nil), want[:]) {
-			t.Fatal("wrong hash")
+		kept := strings.NewReplacer("\r\n", "\r\n", "\n", "\r\n").Replace(string(text))
+		var trimmed []string
+		for line := range strings.SplitSeq(string(text), "\n") {
+			trimmed = append(trimmed, strings.TrimRight(line, "\r"))
+		}
+		readings := slices.Compact([]string{kept, strings.Join(trimmed, "\r\n")})
+		if !slices.EqualFunc(hasher.hashes(), readings, func(h hash.Hash, reading string) bool {
+			return [32]byte(h.Sum(nil)) == sha256.Sum256([]byte(reading))
+		}) {
+			t.Fatalf("the hashes are not those of %q", readings)
 		}
 	})
 }
@@ -166,17 +178,17 @@ func FuzzRead(f *testing.F) {
 	f.Add(append([]byte{0xa3, 3}, bzip2Header...))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var got bytes.Buffer
-		w := &walker{Options: Options{Hash: true, Note: func(packets.Note) {}}, dst: &got}
-		w.budget = budget{ctx: t.Context(), produced: FreeExpansion}
-		err := w.walk(packets.NewReader(bytes.NewReader(data)), 0)
+		p := &parser{Options: Options{Hash: true, Note: func(packets.Note) {}}, dst: &got}
+		p.budget = budget{ctx: t.Context(), produced: FreeExpansion}
+		err := p.readPackets(packets.NewReader(bytes.NewReader(data)), 0)
 		if err != nil && !errors.Is(err, fault.ErrCorrupt) && !errors.Is(err, fault.ErrUnsupported) && !errors.Is(err, fault.ErrLimit) {
 			t.Fatalf("not a refusal: %v", err)
 		}
 		if got.Len() > MaxRatio*len(data) {
 			t.Fatalf("%d bytes became %d", len(data), got.Len())
 		}
-		for _, s := range w.signatures {
-			if err == nil && w.literal != nil && s.Err == nil && s.Hash() == nil {
+		for _, s := range p.signatures {
+			if err == nil && p.literal != nil && s.Err == nil && s.Hashes()[0] == nil {
 				t.Fatal("a signature has neither a hash nor an error")
 			}
 		}

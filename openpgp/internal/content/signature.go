@@ -12,6 +12,7 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
+	"pgpfs/internal/algorithm"
 	"pgpfs/openpgp/internal/fault"
 	"pgpfs/openpgp/internal/packets"
 )
@@ -31,8 +32,15 @@ type Signature struct {
 	digest *digest
 }
 
-// Hash returns the hash of the salt and the data. It needs a nil Err.
-func (s *Signature) Hash() hash.Hash { return s.digest.state }
+// Hashes returns the hashes of the salt and the data, of which the signature must
+// match one. There are two if implementations differ on how to hash the text.
+// It needs a nil Err.
+func (s *Signature) Hashes() []hash.Hash {
+	if s.digest.text != nil {
+		return s.digest.text.hashes()
+	}
+	return []hash.Hash{s.digest.state}
+}
 
 // KeyID returns the signer that the packet names, or 0.
 func (s *Signature) KeyID() uint64 {
@@ -46,9 +54,9 @@ func (s *Signature) String() string {
 	if s.Packet == nil {
 		return s.Err.Error()
 	}
-	algorithm, _ := packets.PublicKeyName(byte(s.Packet.PubKeyAlgo))
+	name, _ := algorithm.PublicKeyName(byte(s.Packet.PubKeyAlgo))
 	return fmt.Sprintf("version %d, %s, %v, made %s",
-		s.Packet.Version, algorithm, s.digest, s.Packet.CreationTime.UTC().Format(time.RFC3339))
+		s.Packet.Version, name, s.digest, s.Packet.CreationTime.UTC().Format(time.RFC3339))
 }
 
 // readSignature reads a signature packet (RFC 9580, section 5.2). One that cannot
@@ -64,7 +72,7 @@ func readSignature(r *packets.Reader) (*Signature, error) {
 	p, err := packet.Read(bytes.NewReader(packets.Frame(packets.Signature, body)))
 	sig, ok := p.(*packet.Signature)
 	if err != nil || !ok {
-		reason := fmt.Sprintf("its signature cannot be checked (%v)", err)
+		reason := fmt.Sprintf("its signature cannot be checked (%v); try gpg --verify", err)
 		return &Signature{Err: fmt.Errorf("%w: %s", fault.ErrUnsigned, reason), digest: &digest{}}, nil
 	}
 	return &Signature{Packet: sig, digest: &digest{kind: sig.SigType, hash: sig.Hash, salt: sig.Salt()}}, nil
@@ -96,15 +104,18 @@ func ReadDetached(signatures, data io.Reader) ([]*Signature, error) {
 	}
 }
 
-// digest is one way to hash the data (section 5.2.4).
+// A digest is the hash of the data for one signature, with its parameters
+// (section 5.2.4).
 type digest struct {
 	kind  packet.SignatureType
 	hash  crypto.Hash // zero if unknown
 	salt  []byte
 	state hash.Hash
+	text  *textHasher // writes to state; nil for a binary signature
 }
 
-// parseOnePass parses the announcement of a signature (section 5.4).
+// parseOnePass parses a one-pass signature packet (section 5.4), which says
+// before the data how a signature after it is hashed.
 func parseOnePass(body []byte) (d *digest, keyID uint64) {
 	d = &digest{}
 	switch {
@@ -117,7 +128,7 @@ func parseOnePass(body []byte) (d *digest, keyID uint64) {
 		return d, 0
 	}
 	d.kind = packet.SignatureType(body[1])
-	d.hash, _ = packets.Hash(body[2])
+	d.hash, _ = algorithm.Hash(body[2])
 	return d, keyID
 }
 
@@ -144,6 +155,12 @@ func digestsOf(signatures []*Signature) []*digest {
 	return digests
 }
 
+func (d *digest) start() hash.Hash {
+	h := d.hash.New()
+	h.Write(d.salt)
+	return h
+}
+
 // startHashing returns the writer that feeds all of digests.
 func startHashing(digests []*digest) io.Writer {
 	var writers []io.Writer
@@ -151,38 +168,13 @@ func startHashing(digests []*digest) io.Writer {
 		if d.hash == 0 {
 			continue
 		}
-		d.state = d.hash.New()
-		d.state.Write(d.salt)
+		d.state = d.start()
 		if d.kind == packet.SigTypeText {
-			writers = append(writers, &textHasher{hash: d.state})
+			d.text = &textHasher{kept: d.state, trimmed: d.start()}
+			writers = append(writers, d.text)
 		} else {
 			writers = append(writers, d.state)
 		}
 	}
 	return io.MultiWriter(writers...)
-}
-
-// textHasher hashes text with every line ending made CRLF (section 5.2.1.2).
-type textHasher struct {
-	hash    hash.Hash
-	afterCR bool
-}
-
-var crlf = []byte("\r\n")
-
-func (t *textHasher) Write(p []byte) (int, error) {
-	for line := range bytes.Lines(p) {
-		text, ended := bytes.CutSuffix(line, crlf[1:])
-		if t.hash.Write(text); len(text) > 0 {
-			t.afterCR = text[len(text)-1] == '\r'
-		}
-		switch {
-		case ended && t.afterCR:
-			t.hash.Write(crlf[1:])
-			t.afterCR = false
-		case ended:
-			t.hash.Write(crlf)
-		}
-	}
-	return len(p), nil
 }

@@ -1,9 +1,13 @@
 // Package dearmor reads OpenPGP data as people save it: binary, or in ASCII
-// armor (RFC 9580, section 6.2) with any line ending, indentation, byte order
-// mark or surrounding text.
+// armor (RFC 9580, section 6.2) with any line ending, indentation, quoting, byte
+// order mark or surrounding text. go-crypto's decoder is stricter than the
+// programs that write armor, and than the mail clients and editors that it
+// passes through.
 //
-// go-crypto's decoder is stricter than the programs that write armor, and than
-// the mail clients and editors that it passes through.
+// The reader takes a line at a time, so a message of any size streams through.
+// It skips lines up to a BEGIN line, then the headers, and decodes base64 up to
+// the padding, the checksum or the END line. A mail often quotes an earlier
+// message beside its own, so only the least deeply quoted blocks are read.
 package dearmor
 
 import (
@@ -12,10 +16,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"io"
-	"slices"
-
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+	"regexp"
 
 	"pgpfs/openpgp/internal/fault"
 )
@@ -23,46 +24,32 @@ import (
 // MaxPreamble is how much text may come before the armor.
 const MaxPreamble = 1 << 20
 
-const (
-	sniffSize = 512
-	lineSize  = 16 << 10 // longer lines are taken in pieces
-)
+const lineSize = 16 << 10 // longer lines are taken in pieces
 
-var (
-	utf8BOM   = []byte("\xef\xbb\xbf")
-	dashes    = []byte("-----")
-	beginning = [][]byte{
-		[]byte("-----BEGIN PGP MESSAGE-----"),
-		[]byte("-----BEGIN PGP SIGNATURE-----"),
-		[]byte("-----BEGIN PGP ARMORED FILE-----"), // gpg --enarmor
-	}
-)
+var dashes = []byte("-----")
+
+// beginLine matches a BEGIN line, into which the END line of another file may
+// run. "ARMORED FILE" is from gpg --enarmor. The group matches the start of the
+// data in a block whose line breaks have become spaces.
+var beginLine = regexp.MustCompile(`(?:^|-----)` +
+	`-----BEGIN[ \x{a0}]PGP[ \x{a0}](?:MESSAGE|SIGNATURE|ARMORED FILE)-----(?:$|\s+([A-Za-z0-9+/]{40}))`)
 
 // NewReader returns the packets in r. Several armored blocks read as one
 // sequence, so that a second message is noticed and not silently dropped.
 // Checksums are ignored, as section 6.1 asks.
 func NewReader(r io.Reader) (io.Reader, error) {
-	in := bufio.NewReaderSize(r, lineSize)
+	in, err := DecodeUTF16(r)
+	if err != nil {
+		return nil, err
+	}
 	head, err := in.Peek(sniffSize)
 	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
 	}
-	switch {
-	case bytes.HasPrefix(head, []byte{0xff, 0xfe}), bytes.HasPrefix(head, []byte{0xfe, 0xff}):
-		decoder := unicode.UTF16(unicode.BigEndian, unicode.ExpectBOM).NewDecoder()
-		in = bufio.NewReaderSize(transform.NewReader(in, decoder), lineSize)
-	case IsBinary(head):
+	if IsBinary(head) {
 		return in, nil
 	}
-	return &reader{in: in}, nil
-}
-
-// IsBinary reports whether data that starts with head is packets and not text.
-// A packet's first octet has its top bit set, but so has that of much UTF-8;
-// only packets go on with a version or length that is a control character.
-func IsBinary(head []byte) bool {
-	head = head[:min(len(head), sniffSize)]
-	return len(head) > 0 && head[0]&0x80 != 0 && slices.ContainsFunc(head, func(b byte) bool { return b < '\t' })
+	return &reader{in: bufio.NewReaderSize(crReader{in}, lineSize), maxDepth: -1}, nil
 }
 
 type state int
@@ -77,10 +64,11 @@ const (
 type reader struct {
 	in       *bufio.Reader
 	state    state
-	found    bool // a BEGIN line was seen
-	midLine  bool // the last piece did not end its line
-	skipLine bool // the rest of this line is a header's
-	preamble int
+	found    bool   // a block was started
+	maxDepth int    // of the quoting of blocks that are read; negative before the first BEGIN line
+	midLine  bool   // the last piece did not end its line
+	skipLine bool   // the rest of this line is a header's
+	preamble int    // the number of bytes before the first block
 	encoded  []byte // base64 not yet decoded
 	buffer   []byte
 	decoded  []byte // the unread part of buffer
@@ -117,7 +105,7 @@ func (r *reader) nextLine() error {
 	if !r.midLine {
 		r.skipLine = false
 	}
-	if err := r.take(bytes.TrimSpace(piece)); err != nil {
+	if err := r.parseLine(piece); err != nil {
 		return err
 	}
 	if r.midLine = long; err == nil || long {
@@ -133,16 +121,13 @@ func (r *reader) nextLine() error {
 	return io.EOF
 }
 
-func (r *reader) take(line []byte) error {
+func (r *reader) parseLine(piece []byte) error {
+	line, depth := unquote(piece)
 	switch {
 	case r.skipLine || len(line) == 0:
 		return nil
 	case r.state == outside || r.state == trailer:
-		// One file's END line can run into the next one's BEGIN.
-		if slices.ContainsFunc(beginning, func(b []byte) bool { return begins(line, b) }) {
-			r.state, r.found = headers, true
-		}
-		return nil
+		return r.findBegin(line, depth)
 	case r.state == headers && !r.midLine && bytes.IndexByte(line, ':') >= 0:
 		r.skipLine = true
 		return nil
@@ -153,32 +138,72 @@ func (r *reader) take(line []byte) error {
 		end = bytes.Index(line, dashes)
 	}
 	if end >= 0 {
-		r.gather(line[:end])
+		r.addBase64(line[:end])
 		r.state = trailer
 		if err := r.decode(len(r.encoded)); err != nil {
 			return err
 		}
-		return r.take(line)
+		return r.findBegin(line[end:], depth)
 	}
-	if r.gather(line); len(r.encoded) < lineSize {
+	if r.addBase64(line); len(r.encoded) < lineSize {
 		return nil
 	}
 	return r.decode(len(r.encoded) &^ 3)
 }
 
-// gather adds base64 to r.encoded, without the blanks that may interrupt it.
-func (r *reader) gather(text []byte) {
+// addBase64 adds base64 to r.encoded, without the blanks that may interrupt it.
+func (r *reader) addBase64(text []byte) {
 	if bytes.IndexByte(text, ' ') >= 0 || bytes.IndexByte(text, '\t') >= 0 {
 		text = bytes.Join(bytes.Fields(text), nil)
 	}
 	r.encoded = append(r.encoded, text...)
 }
 
-// begins reports whether line is the given BEGIN line. A quoted one ("> ") or a
-// dash-escaped one ("- ") is not.
-func begins(line, begin []byte) bool {
-	before, ok := bytes.CutSuffix(line, begin)
-	return ok && (len(before) == 0 || bytes.Equal(before, utf8BOM) || bytes.HasSuffix(before, dashes))
+// findBegin starts a block if line is a BEGIN line that is not quoted too deeply.
+func (r *reader) findBegin(line []byte, depth int) error {
+	if !bytes.Contains(line, dashes) { // much faster than the pattern
+		return nil
+	}
+	match := beginLine.FindSubmatchIndex(line)
+	if match == nil {
+		return nil
+	}
+	var data []byte
+	if match[2] >= 0 {
+		data = bytes.Clone(line[match[2]:]) // looking ahead overwrites line
+	}
+	if r.maxDepth < 0 {
+		if err := r.chooseDepth(depth); err != nil {
+			return err
+		}
+	}
+	if depth > r.maxDepth {
+		return nil
+	}
+	r.state, r.found = headers, true
+	if data != nil {
+		r.state = body
+	}
+	return r.parseLine(data)
+}
+
+// chooseDepth sets r.maxDepth at the first BEGIN line. If that is quoted, it
+// looks as far ahead as a block may start for one that is quoted less.
+func (r *reader) chooseDepth(first int) error {
+	if r.maxDepth = first; first == 0 {
+		return nil
+	}
+	r.in = bufio.NewReaderSize(r.in, MaxPreamble)
+	ahead, err := r.in.Peek(MaxPreamble)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return err
+	}
+	for raw := range bytes.Lines(ahead) {
+		if line, depth := unquote(raw); depth < r.maxDepth && beginLine.Match(line) {
+			r.maxDepth = depth
+		}
+	}
+	return nil
 }
 
 // decode moves the first n characters of r.encoded to r.buffer.

@@ -52,6 +52,13 @@ func TestFormsThatPeopleSave(t *testing.T) {
 			"no checksum":        armored(t, data, false),
 			"wrong checksum":     begin + "\n" + oneLine + "\n=AAAA\n" + end,
 			"CRLF":               strings.ReplaceAll(plain, "\n", "\r\n"),
+			"CR":                 strings.ReplaceAll(plain, "\n", "\r"),
+			"quoted":             "A wrote:\n> " + strings.ReplaceAll(plain, "\n", "\n> "),
+			"quoted twice, CR":   ">> " + strings.ReplaceAll(plain, "\n", "\r> > "),
+			"in a thread":        "> > " + begin + "> > AAAA\n> " + strings.ReplaceAll(plain, "\n", "\n>"),
+			"above a quotation":  plain + "> " + begin + "> AAAA\n",
+			"no-break spaces":    strings.ReplaceAll(plain, " ", "\u00a0"),
+			"UTF-16 with no BOM": utf16(unicode.LittleEndian)[2:],
 			"BOM":                "\ufeff" + plain,
 			"UTF-16LE":           utf16(unicode.LittleEndian),
 			"UTF-16BE":           utf16(unicode.BigEndian),
@@ -72,9 +79,17 @@ func TestFormsThatPeopleSave(t *testing.T) {
 	}
 }
 
+func TestLineBreaksThatBecameSpaces(t *testing.T) {
+	data := bytes.Repeat([]byte("0123456789"), 5000)
+	text := strings.Replace(armored(t, data, true), "Comment: x = y\n", "", 1)
+	if got, err := read(strings.ReplaceAll(text, "\n", " ")); err != nil || !bytes.Equal(got, data) {
+		t.Errorf("got %d bytes, %v", len(got), err)
+	}
+}
+
 func TestSecondBlockIsNotDropped(t *testing.T) {
 	first, second := armored(t, []byte("one!"), false), armored(t, []byte("two"), true)
-	for _, text := range []string{first + "text\n" + second, strings.TrimSpace(first) + second} {
+	for _, text := range []string{first + "text\n" + second, strings.TrimSpace(first) + second, "> " + strings.ReplaceAll(first+second, "\n", "\n> ")} {
 		if got, err := read(text); err != nil || string(got) != "one!two" {
 			t.Errorf("got %q, %v", got, err)
 		}

@@ -1,5 +1,9 @@
 // Package packets reads and writes the framing of OpenPGP packets as a stream
 // (RFC 9580, section 4.2), without looking into their bodies.
+//
+// A [Reader] works like archive/tar's: Next moves to a packet, and Read returns
+// its body, across any partial lengths. A [Writer] streams one packet of unknown
+// length, and [Frame] puts a header before a body that is at hand.
 package packets
 
 import (
@@ -25,7 +29,7 @@ type Reader struct {
 	toEOF   bool  // a legacy packet of indeterminate length
 }
 
-// NewReader returns a Reader that stands before the first packet of r.
+// NewReader returns a Reader that is positioned before the first packet of r.
 func NewReader(r io.Reader) *Reader {
 	return &Reader{in: bufio.NewReader(r), count: new(int)}
 }

@@ -54,25 +54,10 @@ func (t Tag) Ignorable() bool {
 	return t == Marker || t == Padding || t >= 40
 }
 
-// Note describes one packet to someone who inspects a message.
+// Note describes one packet, for a listing of a message's packets.
 type Note struct {
 	Depth  int
 	Tag    Tag
 	Detail string
 	KeyID  uint64 // of the recipient or signer, or 0
-}
-
-var publicKeyNames = map[byte]string{
-	1: "RSA", 2: "RSA", 3: "RSA", 16: "ElGamal", 17: "DSA", 18: "ECDH", 19: "ECDSA", 22: "EdDSA",
-	25: "X25519", 26: "X448", 27: "Ed25519", 28: "Ed448", 30: "ML-DSA-65+Ed25519", 31: "ML-DSA-87+Ed448",
-	32: "SLH-DSA-SHAKE-128s", 33: "SLH-DSA-SHAKE-128f", 34: "SLH-DSA-SHAKE-256s",
-	35: "ML-KEM-768+X25519", 36: "ML-KEM-1024+X448",
-}
-
-// PublicKeyName names a public-key algorithm (section 9.1) and says whether it is known.
-func PublicKeyName(id byte) (string, bool) {
-	if name, ok := publicKeyNames[id]; ok {
-		return name, true
-	}
-	return fmt.Sprintf("public-key algorithm %d", id), false
 }

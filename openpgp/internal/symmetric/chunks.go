@@ -16,7 +16,7 @@ import (
 // GnuPG has ever written. A chunk must be held whole until its tag is checked.
 const MaxChunk = 128 << 20
 
-// chunkReader opens a run of chunks, each with its tag, and then a final tag
+// chunkReader decrypts a series of chunks, each with its tag, and checks a final tag
 // that covers their total length.
 type chunkReader struct {
 	*Data
@@ -26,8 +26,6 @@ type chunkReader struct {
 	total  uint64
 	buffer []byte
 	ahead  []byte // what follows the last chunk: the next one's start or the final tag
-	ready  []byte
-	err    error
 }
 
 func (d *Data) newChunkReader(key []byte) (io.Reader, error) {
@@ -44,45 +42,33 @@ func (d *Data) newChunkReader(key []byte) (io.Reader, error) {
 		key, nonce = derived[:size], slices.Concat(derived[size:], make([]byte, 8))
 	}
 	aead, err := d.mode.newAEAD(d.cipher, key)
-	return &chunkReader{Data: d, aead: aead, nonce: nonce}, err
+	chunks := &chunkReader{Data: d, aead: aead, nonce: nonce}
+	return &pieceReader{next: chunks.nextChunk}, err
 }
 
-func (r *chunkReader) Read(p []byte) (int, error) {
-	for len(r.ready) == 0 {
-		if r.err != nil {
-			return 0, r.err
-		}
-		r.err = r.nextChunk()
-	}
-	n := copy(p, r.ready)
-	r.ready = r.ready[n:]
-	return n, nil
-}
-
-func (r *chunkReader) nextChunk() error {
+func (r *chunkReader) nextChunk() ([]byte, error) {
 	last, err := r.fill()
 	if err != nil {
-		return err
+		return nil, err
 	}
 	end := len(r.buffer) - tagSize
 	if end < 0 {
-		return ErrIntegrity
+		return nil, ErrIntegrity
 	}
 	var plain []byte
 	if r.ahead = r.buffer[end:]; end > 0 {
 		if plain, err = r.open(r.buffer[:end], nil); err != nil {
-			return err
+			return nil, err
 		}
 		r.total += uint64(len(plain))
 	}
 	if last {
 		if _, err = r.open(r.ahead, binary.BigEndian.AppendUint64(nil, r.total)); err != nil {
-			return err
+			return nil, err
 		}
 		err = io.EOF
 	}
-	r.ready = plain
-	return err
+	return plain, err
 }
 
 // fill reads a chunk, its tag and one tag more. The buffer grows with the data

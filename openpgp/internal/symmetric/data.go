@@ -34,7 +34,8 @@ type Data struct {
 // ParseData reads the header of a packet of one of the three encrypted types.
 func ParseData(tag packets.Tag, body io.Reader) (*Data, error) {
 	if tag == packets.Unprotected {
-		return nil, fault.Unsupportedf("the data has no integrity protection (no MDC), so a change to it would go unnoticed")
+		return nil, fault.Unsupportedf("the data has no integrity protection (no MDC), so a change to it would go unnoticed; " +
+			"if you trust it, decrypt it with gpg --ignore-mdc-error")
 	}
 	d := &Data{body: body, header: []byte{0xc0 | byte(tag), 0, 0, 0, 0}}
 	if err := packets.ReadFull(body, d.header[1:2]); err != nil {
@@ -75,9 +76,10 @@ func (d *Data) String() string {
 	return fmt.Sprintf("version %d, %v-%v, chunks of %s", d.header[1], d.cipher, d.mode, formatSize(d.chunkSize))
 }
 
-// Takes reports whether a session key packet may go with d. The others must be
-// discarded (RFC 9580, section 10.3.2.1), so that no key serves two formats.
-func (d *Data) Takes(version byte) bool {
+// AcceptsVersion reports whether a session key packet of this version may go
+// with d. The others must be discarded (RFC 9580, section 10.3.2.1), so that one
+// key is never used with two formats.
+func (d *Data) AcceptsVersion(version byte) bool {
 	switch d.Format {
 	case SEIPDv2:
 		return version == 6
@@ -88,7 +90,7 @@ func (d *Data) Takes(version byte) bool {
 	}
 }
 
-// Decrypt returns the plaintext; it or [Data.Try] can be called once.
+// Decrypt returns the plaintext; it or [Data.CheckKey] can be called once.
 // For [SEIPDv1] nothing is authentic until the reader returns io.EOF.
 func (d *Data) Decrypt(key SessionKey) (io.Reader, error) {
 	if d.Format == SEIPDv1 {
@@ -97,12 +99,12 @@ func (d *Data) Decrypt(key SessionKey) (io.Reader, error) {
 	return d.newChunkReader(key.Key)
 }
 
-// Try reads as much as it takes to show that key is right and that the start of
-// the plaintext is safe to parse: one chunk, or all of a [SEIPDv1] packet.
+// CheckKey reads as much as it takes to show that key is right and that the start
+// of the plaintext is safe to parse: one chunk, or all of a [SEIPDv1] packet.
 //
 // It ignores that format's two check octets, which would let whoever can change
 // the file learn plaintext (section 13.4).
-func (d *Data) Try(key SessionKey) error {
+func (d *Data) CheckKey(key SessionKey) error {
 	plain, err := d.Decrypt(key)
 	if err != nil {
 		return err
@@ -113,4 +115,23 @@ func (d *Data) Try(key SessionKey) error {
 		_, err = packets.Fill(plain, make([]byte, 1))
 	}
 	return err
+}
+
+// A pieceReader is an io.Reader over a function that decrypts a piece at a time.
+type pieceReader struct {
+	next   func() ([]byte, error) // returns io.EOF together with the last piece
+	unread []byte
+	err    error
+}
+
+func (r *pieceReader) Read(p []byte) (int, error) {
+	for len(r.unread) == 0 {
+		if r.err != nil {
+			return 0, r.err
+		}
+		r.unread, r.err = r.next()
+	}
+	n := copy(p, r.unread)
+	r.unread = r.unread[n:]
+	return n, nil
 }

@@ -24,61 +24,48 @@ const (
 	lastStep  = 64 << 10
 )
 
+// An mdcReader decrypts a [SEIPDv1] packet and checks its digest at the end.
 type mdcReader struct {
 	src     io.Reader
-	decrypt func(p []byte) // whole blocks, but for the last call
+	decrypt func(p []byte) // takes whole blocks, except in the last call
 	digest  hash.Hash
 	prefix  int // random octets still to drop
 	step    int
 	buffer  []byte
-	ready   []byte // content not yet returned
 	held    []byte // the newest plaintext, which may turn out to be the MDC
-	err     error
 }
 
 func newMDCReader(src io.Reader, key SessionKey) (io.Reader, error) {
-	block, err := key.Cipher.newBlock(key.Key)
+	block, err := newBlock(key.Cipher, key.Key)
 	if err != nil {
 		return nil, err
 	}
 	r := &mdcReader{src: src, digest: sha1.New(), prefix: block.BlockSize() + 2, step: firstStep}
-	if key.Cipher.isAES() {
+	if key.Cipher.IsAES() {
 		fast, err := cfb.New(key.Key)
 		var iv [16]byte
 		r.decrypt = func(p []byte) { fast.Decrypt(p, p, &iv) }
-		return r, err
+		return &pieceReader{next: r.nextPiece}, err
 	}
 	stream := cipher.NewCFBDecrypter(block, make([]byte, block.BlockSize())) //nolint:staticcheck // the format's mode
 	r.decrypt = func(p []byte) { stream.XORKeyStream(p, p) }
-	return r, nil
+	return &pieceReader{next: r.nextPiece}, nil
 }
 
-func (r *mdcReader) Read(p []byte) (int, error) {
-	for len(r.ready) == 0 {
-		if r.err != nil {
-			return 0, r.err
-		}
-		r.err = r.fill()
-	}
-	n := copy(p, r.ready)
-	r.ready = r.ready[n:]
-	return n, nil
-}
-
-func (r *mdcReader) fill() error {
+func (r *mdcReader) nextPiece() ([]byte, error) {
 	if len(r.buffer) < mdcSize+r.step {
 		r.buffer = make([]byte, mdcSize+r.step)
 	}
 	held := copy(r.buffer, r.held)
 	n, err := packets.Fill(r.src, r.buffer[held:held+r.step])
 	if err != nil {
-		return err
+		return nil, err
 	}
 	plain := r.buffer[:held+n]
 	r.decrypt(plain[held:])
 	end := len(plain) - mdcSize
 	if end < r.prefix {
-		return ErrIntegrity
+		return nil, ErrIntegrity
 	}
 	r.digest.Write(plain[:end])
 	if r.held = plain[end:]; n == r.step {
@@ -87,12 +74,12 @@ func (r *mdcReader) fill() error {
 		r.digest.Write(mdcHeader)
 		want := r.digest.Sum([]byte{mdcHeader[0], mdcHeader[1]})
 		if subtle.ConstantTimeCompare(want, r.held) != 1 {
-			return ErrIntegrity
+			return nil, ErrIntegrity
 		}
 		err = io.EOF
 	}
-	r.ready, r.prefix = plain[r.prefix:end], 0
-	return err
+	plain, r.prefix = plain[r.prefix:end], 0
+	return plain, err
 }
 
 type mdcWriter struct {

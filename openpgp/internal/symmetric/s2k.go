@@ -8,8 +8,8 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/s2k"
 
+	"pgpfs/internal/algorithm"
 	"pgpfs/openpgp/internal/fault"
-	"pgpfs/openpgp/internal/packets"
 )
 
 // Cost is what hashing a password takes, or may take, in bytes.
@@ -18,12 +18,12 @@ type Cost struct {
 	Work   int64 // hashed, or passed over by Argon2
 }
 
-// The allowances for all the password packets of one message. The larger holds
+// The budgets for all the password packets of one message. The larger holds
 // four passes over the 2 GiB that RFC 9580 recommends; the smaller holds its
 // second choice, three passes over 64 MiB.
 var (
-	FullAllowance   = Cost{Memory: 2 << 30, Work: 8 << 30}
-	FrugalAllowance = Cost{Memory: 64 << 20, Work: 256 << 20}
+	FullBudget   = Cost{Memory: 2 << 30, Work: 8 << 30}
+	FrugalBudget = Cost{Memory: 64 << 20, Work: 256 << 20}
 )
 
 // stringToKey is a way to turn a password into a key (RFC 9580, section 3.7.1).
@@ -60,7 +60,7 @@ func parseS2K(b []byte) (k stringToKey, rest []byte, err error) {
 		}
 		return k, b[size:], nil
 	}
-	if k.hash, ok = packets.Hash(b[1]); !ok {
+	if k.hash, ok = algorithm.Hash(b[1]); !ok {
 		return k, nil, fault.Unsupportedf("password hashing with hash number %d", b[1])
 	}
 	k.salt = b[2:min(size, 10)]
@@ -88,11 +88,12 @@ func (k stringToKey) cost() Cost {
 		memory := int64(1024) << k.memoryExp
 		return Cost{Memory: memory, Work: memory * int64(k.passes)}
 	}
-	// A short hash runs twice, and in small writes that halve its speed.
+	// A hash that is shorter than the key runs twice, and the small writes halve
+	// its speed.
 	return Cost{Work: 4 * int64(k.count)}
 }
 
-// argon2Slot admits one Argon2 run at a time, so that the allowance for a
+// argon2Slot admits one Argon2 run at a time, so that the budget for a
 // message also bounds the process.
 var argon2Slot = make(chan struct{}, 1)
 
@@ -112,7 +113,7 @@ func (k stringToKey) derive(ctx context.Context, password []byte, size int) ([]b
 		switch k.mode {
 		case s2k.Argon2S2K:
 			s2k.Argon2(key, password, k.salt, k.passes, k.lanes, k.memoryExp)
-			if k.cost().Memory > FrugalAllowance.Memory {
+			if k.cost().Memory > FrugalBudget.Memory {
 				debug.FreeOSMemory()
 			}
 			<-argon2Slot

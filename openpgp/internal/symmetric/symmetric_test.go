@@ -86,7 +86,7 @@ func TestEveryChangeIsNoticed(t *testing.T) {
 	}
 }
 
-func lockBody(t testing.TB, aead bool, hashing *s2k.Config) []byte {
+func passwordPacketBody(t testing.TB, aead bool, hashing *s2k.Config) []byte {
 	t.Helper()
 	var out bytes.Buffer
 	config := &packet.Config{DefaultCipher: packet.CipherAES256, S2KConfig: hashing, AEADConfig: &packet.AEADConfig{}}
@@ -102,10 +102,10 @@ var cheapHashing = []*s2k.Config{
 	{S2KMode: s2k.Argon2S2K, Argon2Config: &s2k.Argon2Config{NumberOfPasses: 1, DegreeOfParallelism: 2, Memory: 64}},
 }
 
-func TestLocks(t *testing.T) {
+func TestPasswordPackets(t *testing.T) {
 	for _, hashing := range cheapHashing {
 		for _, aead := range []bool{false, true} {
-			lock, err := ParseLock(lockBody(t, aead, hashing))
+			lock, err := ParsePasswordPacket(passwordPacketBody(t, aead, hashing))
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -119,30 +119,30 @@ func TestLocks(t *testing.T) {
 	}
 }
 
-func argon2Lock(t *testing.T, passes, memoryExp byte) *Lock {
+func argon2Packet(t *testing.T, passes, memoryExp byte) *PasswordPacket {
 	t.Helper()
-	lock, err := ParseLock(slices.Concat([]byte{4, 9, 4}, make([]byte, 16), []byte{passes, 4, memoryExp}))
+	lock, err := ParsePasswordPacket(slices.Concat([]byte{4, 9, 4}, make([]byte, 16), []byte{passes, 4, memoryExp}))
 	if err != nil {
 		t.Fatal(err)
 	}
 	return lock
 }
 
-func TestAllowances(t *testing.T) {
+func TestBudgets(t *testing.T) {
 	for _, c := range []struct {
-		allowance         Cost
+		budget            Cost
 		passes, memoryExp byte
 		fit               int // how many such locks
 	}{
-		{FullAllowance, 1, 21, 4},
-		{FullAllowance, 1, 22, 0},
-		{FullAllowance, 1, 31, 0},
-		{FullAllowance, 255, 20, 0},
-		{FrugalAllowance, 3, 16, 1},
-		{FrugalAllowance, 1, 17, 0},
+		{FullBudget, 1, 21, 4},
+		{FullBudget, 1, 22, 0},
+		{FullBudget, 1, 31, 0},
+		{FullBudget, 255, 20, 0},
+		{FrugalBudget, 3, 16, 1},
+		{FrugalBudget, 1, 17, 0},
 	} {
-		lock, fit := argon2Lock(t, c.passes, c.memoryExp), 0
-		for lock.Charge(&c.allowance) == nil {
+		lock, fit := argon2Packet(t, c.passes, c.memoryExp), 0
+		for lock.DeductCost(&c.budget) == nil {
 			fit++
 		}
 		if fit != c.fit {
@@ -156,7 +156,7 @@ func TestUnlockDoesNotWaitForAnotherArgon2(t *testing.T) {
 	defer func() { <-argon2Slot }()
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
-	if _, err := argon2Lock(t, 1, 6).Unlock(ctx, nil); !errors.Is(err, context.Canceled) {
+	if _, err := argon2Packet(t, 1, 6).Unlock(ctx, nil); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)
 	}
 }
@@ -167,7 +167,7 @@ func TestOversizedChunkIsRefused(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if err := d.Try(testKey); err == nil || !strings.Contains(err.Error(), "larger than 128 MiB") {
+	if err := d.CheckKey(testKey); err == nil || !strings.Contains(err.Error(), "larger than 128 MiB") {
 		t.Errorf("got %v", err)
 	}
 }
@@ -183,16 +183,16 @@ func wantRefusal(t *testing.T, err error) {
 	}
 }
 
-func FuzzLock(f *testing.F) {
+func FuzzPasswordPacket(f *testing.F) {
 	for _, hashing := range cheapHashing {
-		f.Add(lockBody(f, false, hashing))
-		f.Add(lockBody(f, true, hashing))
+		f.Add(passwordPacketBody(f, false, hashing))
+		f.Add(passwordPacketBody(f, true, hashing))
 	}
 	f.Add(append([]byte{5, 7, 1, 0, 2}, make([]byte, 48)...))
 	f.Fuzz(func(t *testing.T, body []byte) {
-		lock, err := ParseLock(body)
+		lock, err := ParsePasswordPacket(body)
 		if err == nil {
-			err = lock.Charge(&Cost{Memory: 1 << 18, Work: 1 << 18})
+			err = lock.DeductCost(&Cost{Memory: 1 << 18, Work: 1 << 18})
 		}
 		if err == nil {
 			_, err = lock.Unlock(t.Context(), []byte("pw"))

@@ -1,14 +1,14 @@
-package packets
+package algorithm
 
 import (
 	"crypto"
-	_ "crypto/md5" // old password hashing
+	_ "crypto/md5" // only to read old passwords and revocations
 	_ "crypto/sha1"
 	_ "crypto/sha256"
 	_ "crypto/sha3"
 	_ "crypto/sha512"
 
-	_ "golang.org/x/crypto/ripemd160" //nolint:staticcheck // old password hashing
+	_ "golang.org/x/crypto/ripemd160" //nolint:staticcheck // only to read old passwords and revocations
 )
 
 var hashes = map[byte]crypto.Hash{
