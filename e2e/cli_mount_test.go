@@ -216,6 +216,7 @@ func TestServiceIsReadyThenStoresOnSIGTERM(t *testing.T) {
 
 func TestMountHelper(t *testing.T) {
 	t.Parallel()
+	harness.NeedFUSE(t)
 	a := harness.NewNormalUser(t, "A")
 	pass := a.NewFile("a,b", "correct horse")
 	a.Pgpfs("key", "generate", a.ID(), "--passphrase-file", pass).Run()
@@ -261,6 +262,7 @@ func TestMountHelper(t *testing.T) {
 // Each case hides a part of the machine in a mount namespace of its own.
 func TestMachinesThatCannotMount(t *testing.T) {
 	t.Parallel()
+	harness.NeedFUSE(t)
 	harness.NeedRoot(t, "it takes a mount namespace")
 	a := harness.NewNormalUser(t, "A")
 	for _, c := range []struct{ hide, flag, want string }{

@@ -45,6 +45,7 @@ var (
 // mount mounts a new vault of a new user.
 func (v variant) mount(t *testing.T, flags ...string) *harness.Mount {
 	t.Helper()
+	harness.NeedFUSE(t)
 	a := harness.NewUser(t, "A").WithKey(v.keyFlags...)
 	return a.Mount(a.NewVault(v.initFlags...), flags...)
 }
@@ -52,6 +53,7 @@ func (v variant) mount(t *testing.T, flags ...string) *harness.Mount {
 // mountAt is like mount for a vault in the given directory.
 func (v variant) mountAt(t *testing.T, vault string) *harness.Mount {
 	t.Helper()
+	harness.NeedFUSE(t)
 	a := harness.NewUser(t, "A").WithKey(v.keyFlags...)
 	a.Pgpfs("init", vault).Args(v.initFlags...).Run()
 	return a.Mount(vault)
@@ -71,6 +73,7 @@ func forVariants(t *testing.T, variants []variant, body func(*testing.T, variant
 // run as a normal user, and afterwards fsck must find nothing wrong.
 func onMounts(t *testing.T, variants []variant, body func(*testing.T, *harness.Mount)) {
 	t.Parallel()
+	harness.NeedFUSE(t)
 	for _, v := range variants {
 		t.Run(v.name, func(t *testing.T) {
 			harness.AsNormalUser(t, func(t *testing.T) {

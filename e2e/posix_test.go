@@ -26,6 +26,7 @@ var posixExceptions = map[string]struct{ verdict, output string }{
 
 func TestPosixSuite(t *testing.T) {
 	t.Parallel()
+	harness.NeedFUSE(t)
 	for _, v := range nameVariants {
 		for _, name := range slices.Sorted(maps.Keys(posixtest.All)) {
 			t.Run(v.name+"-"+name, func(t *testing.T) {
