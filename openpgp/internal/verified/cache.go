@@ -14,25 +14,25 @@ const (
 	maxCachedSegment = 4 << 20
 
 	plaintextBudget = 28 << 20
-	proofBudget     = 24 << 20
+	digestBudget    = 24 << 20
 )
 
 func cacheable(t *checkpoint.Table) bool { return t.Segment <= maxCachedSegment }
 
-// cache holds what passes have left, for all readers, and drops what was used longest ago.
+// cache holds the results of verifications for all readers. When it is full it
+// drops the least recently used. The caller of its methods holds mu, except for unpin.
 var cache = segmentCache{blocks: budget.NewPool(blockSize, plaintextBudget/blockSize)}
 
 type segmentCache struct {
 	blocks *budget.Pool
 
-	// mu also guards every reader's segments, pattern and queue. It is never
+	// mu also guards every reader's segments, history and queue. It is never
 	// held while data is read, hashed or copied.
-	mu         sync.Mutex
-	plaintexts list.List // of *plaintext, the most recently used last
-	proofs     list.List // of *proofs, likewise
-	proofBytes int
-	workers    int     // of all readers
-	streams    streams // likewise
+	mu          sync.Mutex
+	plaintexts  list.List // of *plaintext, the most recently used last
+	digests     list.List // of *digests, likewise
+	digestBytes int
+	workers     int // of all readers
 }
 
 // plaintext is a segment's content.
@@ -44,8 +44,8 @@ type plaintext struct {
 	place  *list.Element // nil unless in the cache
 }
 
-// proofs is a segment's list of proofs. The list never changes.
-type proofs struct {
+// digests holds the digests of a segment's pieces. The list never changes.
+type digests struct {
 	list  []byte
 	owner *segment
 	place *list.Element
@@ -65,15 +65,14 @@ func (p *plaintext) release() {
 	p.blocks = nil
 }
 
-// unpin ends a read of n bytes. If spend is set, plaintext goes once all of it
-// has been served: the caller has a cache of its own. Unlike the other
-// methods, it takes mu itself.
-func (c *segmentCache) unpin(p *plaintext, n int, spend bool) {
+// unpin ends a read of n bytes. If dropServed is set, the plaintext is dropped
+// once all of it has been served, since the kernel's page cache then has it.
+func (c *segmentCache) unpin(p *plaintext, n int, dropServed bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	p.pins--
 	p.unread -= int64(n)
-	if p.place == nil || spend && p.unread <= 0 {
+	if p.place == nil || dropServed && p.unread <= 0 {
 		c.dropPlaintext(p)
 	}
 }
@@ -83,51 +82,38 @@ func (c *segmentCache) pin(p *plaintext) {
 	c.plaintexts.MoveToBack(p.place)
 }
 
-func (c *segmentCache) touch(p *proofs) { c.proofs.MoveToBack(p.place) }
+func (c *segmentCache) touch(p *digests) { c.digests.MoveToBack(p.place) }
 
-// reserve returns room for n bytes, or nil if passes under way hold it all.
+// reserve returns room for n bytes, and drops older plaintext to make it. It
+// returns nil if running verifications and reads hold all the room.
 func (c *segmentCache) reserve(n int64) *plaintext {
-	p := newPlaintext(n)
+	p := &plaintext{blocks: make([]*budget.Buffer, 0, (n+blockSize-1)/blockSize), unread: n}
 	for len(p.blocks) < cap(p.blocks) {
-		if !c.extend(p) {
+		if b := c.blocks.TryGet(); b != nil {
+			p.blocks = append(p.blocks, b)
+			continue
+		}
+		oldest := c.plaintexts.Front()
+		if oldest == nil {
 			p.release()
 			return nil
 		}
+		c.dropPlaintext(oldest.Value.(*plaintext))
 	}
 	return p
 }
 
-// newPlaintext returns a plaintext of n bytes that has no blocks yet.
-func newPlaintext(n int64) *plaintext {
-	return &plaintext{blocks: make([]*budget.Buffer, 0, (n+blockSize-1)/blockSize), unread: n}
-}
-
-// extend gives p one more block, and reports whether there was one.
-func (c *segmentCache) extend(p *plaintext) bool {
-	for {
-		if b := c.blocks.TryGet(); b != nil {
-			p.blocks = append(p.blocks, b)
-			return true
-		}
-		oldest := c.plaintexts.Front()
-		if oldest == nil {
-			return false
-		}
-		c.dropPlaintext(oldest.Value.(*plaintext))
-	}
-}
-
-// store makes the result of a pass the entry of s. plain may be nil.
-func (c *segmentCache) store(s *segment, plain *plaintext, proofList []byte) {
+// store caches the result of verifying s. plain may be nil.
+func (c *segmentCache) store(s *segment, plain *plaintext, digestList []byte) {
 	c.forget(s)
 	if plain != nil {
 		s.plain, plain.owner, plain.place = plain, s, c.plaintexts.PushBack(plain)
 	}
-	s.proofs = &proofs{list: proofList, owner: s}
-	s.proofs.place = c.proofs.PushBack(s.proofs)
-	c.proofBytes += cap(proofList)
-	for c.proofBytes > proofBudget && c.proofs.Len() > 1 {
-		c.dropProofs(c.proofs.Front().Value.(*proofs))
+	s.digests = &digests{list: digestList, owner: s}
+	s.digests.place = c.digests.PushBack(s.digests)
+	c.digestBytes += cap(digestList)
+	for c.digestBytes > digestBudget && c.digests.Len() > 1 {
+		c.dropDigests(c.digests.Front().Value.(*digests))
 	}
 }
 
@@ -135,8 +121,8 @@ func (c *segmentCache) forget(s *segment) {
 	if s.plain != nil {
 		c.dropPlaintext(s.plain)
 	}
-	if s.proofs != nil {
-		c.dropProofs(s.proofs)
+	if s.digests != nil {
+		c.dropDigests(s.digests)
 	}
 }
 
@@ -151,8 +137,8 @@ func (c *segmentCache) dropPlaintext(p *plaintext) {
 	}
 }
 
-func (c *segmentCache) dropProofs(p *proofs) {
-	c.proofs.Remove(p.place)
-	c.proofBytes -= cap(p.list)
-	p.owner.proofs = nil
+func (c *segmentCache) dropDigests(p *digests) {
+	c.digests.Remove(p.place)
+	c.digestBytes -= cap(p.list)
+	p.owner.digests = nil
 }

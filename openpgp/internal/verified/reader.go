@@ -1,26 +1,31 @@
 // Package verified serves a message's content only after checking it against
 // the checkpoints in its signature.
 //
-// A read of an unknown segment starts a pass: the segment is hashed whole from
-// one checkpoint to the next. The pass leaves a proof for each small piece, so
-// that later reads check only the pieces they need, and notice storage that
-// has changed. For sequential reading it also leaves the plaintext, so that no
-// byte is hashed twice. Workers run passes ahead of sequential reads, and
-// sweep the file under scattered ones; where the processor can, they hash
-// several segments side by side. Proofs and plaintext live in one bounded cache
-// for the whole process, and a read can always do without them.
+// The first read of a segment hashes all of it, from one checkpoint to the next
+// (verify.go). That leaves a digest for each small piece of the segment
+// (digest.go), so later reads check only the pieces that they need, and still
+// notice storage that has changed. For a sequential reader it also leaves the
+// plaintext, so that no byte is hashed twice. Digests and plaintext live in one
+// bounded cache for the whole process (cache.go), and a read can always do
+// without them.
+//
+// Worker goroutines verify the segments ahead of a sequential reader
+// (readahead.go), and the whole file under a random one (preverify.go). Where
+// the processor can, they hash sixteen segments at once (multibuffer.go).
 package verified
 
 import (
 	"context"
 	"io/fs"
+	"runtime"
 	"sync"
 	"sync/atomic"
 
 	"pgpfs/openpgp/internal/checkpoint"
+	"pgpfs/openpgp/internal/sha256x16"
 )
 
-// Source is content that is not yet authentic.
+// Source is content that has not been authenticated yet.
 type Source interface {
 	// ReadContent fills p from off. It is called concurrently.
 	ReadContent(p []byte, off int64) error
@@ -28,42 +33,55 @@ type Source interface {
 
 // Reader is a verified view of a Source. It is safe for concurrent use.
 type Reader struct {
-	src    Source
-	table  *checkpoint.Table
-	prover prover
-	closed atomic.Bool
-	busy   sync.WaitGroup // the workers
+	src      Source
+	table    *checkpoint.Table
+	digester digester
+	cpu      processor
+	closed   atomic.Bool
+	busy     sync.WaitGroup // counts the workers
 
-	// Guarded by cache.mu.
+	// These fields are guarded by cache.mu.
 	segments []segment
-	pattern  pattern
+	history  history
 	queue    []task
 	workers  int
 }
 
+// processor is what a Reader may use of the machine.
+type processor struct {
+	cores       int
+	multiBuffer bool // package sha256x16 can run
+}
+
 // segment is what is known of one segment. It is guarded by cache.mu.
 type segment struct {
-	plain  *plaintext
-	proofs *proofs
-	pass   *pass // under way
-	swept  bool  // once taken along by a sweep, so never again on a guess
+	plain   *plaintext
+	digests *digests
+	running *verification
+	// batched is set once the segment has been added to another's batch. That
+	// happens only once, so that a damaged segment is not hashed over and over.
+	batched bool
 }
 
 // NewReader returns a reader of src, which must match table.
 func NewReader(src Source, table *checkpoint.Table) *Reader {
-	return &Reader{src: src, table: table, prover: newProver(table), segments: make([]segment, table.Len())}
+	return newReader(src, table, processor{cores: runtime.NumCPU(), multiBuffer: sha256x16.Available})
+}
+
+func newReader(src Source, table *checkpoint.Table, cpu processor) *Reader {
+	return &Reader{src: src, table: table, digester: newDigester(table), cpu: cpu, segments: make([]segment, table.Len())}
 }
 
 // ReadAt fills p from off. The range must lie within the content. Bytes of p
 // beyond the count returned are left alone.
 func (r *Reader) ReadAt(p []byte, off int64) (int, error) {
-	how := r.observe(off, len(p))
+	pattern := r.observe(off, len(p))
 	done := 0
 	for done < len(p) {
 		i := int(off / r.table.Segment)
 		start, end := r.table.Bounds(i)
 		n := int(min(int64(len(p)-done), end-off))
-		if err := r.readSegment(i, p[done:done+n], off-start, how); err != nil {
+		if err := r.readSegment(i, p[done:done+n], off-start, pattern); err != nil {
 			return done, err
 		}
 		done, off = done+n, off+int64(n)
@@ -72,9 +90,11 @@ func (r *Reader) ReadAt(p []byte, off int64) (int, error) {
 }
 
 // readSegment fills p from offset off of segment i.
-func (r *Reader) readSegment(i int, p []byte, off int64, how access) error {
+func (r *Reader) readSegment(i int, p []byte, off int64, pattern accessPattern) error {
 	s := &r.segments[i]
-	var proven []byte // from a pass that this call saw finish, whatever the cache kept
+	// Once this call has seen a verification finish it holds on to the digests,
+	// so that it makes progress even if the cache drops them at once.
+	var known []byte
 	for {
 		cache.mu.Lock()
 		if r.closed.Load() {
@@ -88,32 +108,29 @@ func (r *Reader) readSegment(i int, p []byte, off int64, how access) error {
 			cache.unpin(plain, len(p), len(r.segments) > 1)
 			return nil
 		}
-		if s.proofs != nil && (s.pass == nil || how != sequential) {
-			cache.touch(s.proofs)
-			proven = s.proofs.list
+		if s.digests != nil && (s.running == nil || pattern != sequentialAccess) {
+			cache.touch(s.digests)
+			known = s.digests.list
 		}
-		if proven != nil {
+		if known != nil {
 			cache.mu.Unlock()
-			return r.readPieces(i, proven, p, off)
+			return r.readPieces(i, known, p, off)
 		}
-		var mine []*pass
-		if s.pass == nil {
-			mine = r.claim(task{
-				index: i, keep: how != scattered,
-				sweep: how == scattered && r.sweeping(), convey: how == sequential && r.suitsConveyor(),
-			})
+		var mine []*verification
+		if s.running == nil {
+			mine = r.claim(task{index: i, keepPlain: pattern != randomAccess, batch: pattern == randomAccess && r.preverifying()})
 		}
-		if how == scattered {
-			r.missed()
+		if pattern == randomAccess {
+			r.noteMiss()
 		}
-		current := s.pass
+		current := s.running
 		cache.mu.Unlock()
 		r.run(mine)
 		<-current.done
 		if current.err != nil {
 			return current.err
 		}
-		proven = current.proofs
+		known = current.digests
 	}
 }
 
@@ -127,7 +144,7 @@ func (r *Reader) Check(ctx context.Context) error {
 	return nil
 }
 
-// Close stops the workers and frees the cache of r's entries.
+// Close stops the workers and removes r's entries from the cache.
 func (r *Reader) Close() {
 	cache.mu.Lock()
 	r.closed.Store(true)
@@ -137,5 +154,4 @@ func (r *Reader) Close() {
 	}
 	cache.mu.Unlock()
 	r.busy.Wait()
-	belt.leave(r)
 }

@@ -4,9 +4,9 @@ import (
 	"bytes"
 	"crypto"
 	"errors"
+	"fmt"
 	"io/fs"
 	"math/rand/v2"
-	"runtime"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -15,6 +15,7 @@ import (
 
 	"pgpfs/openpgp/internal/checkpoint"
 	"pgpfs/openpgp/internal/fault"
+	"pgpfs/openpgp/internal/sha256x16"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -37,11 +38,17 @@ func fill(p []byte, off int64) {
 
 // source is content of any length, with at most one wrong byte.
 type source struct {
-	wrong atomic.Int64 // its offset, or 0
-	read  atomic.Int64
+	wrong      atomic.Int64 // its offset, or 0
+	unreadable atomic.Int64 // the offset of a byte whose read fails, or 0
+	read       atomic.Int64
 }
 
+var errUnreadable = errors.New("unreadable")
+
 func (s *source) ReadContent(p []byte, off int64) error {
+	if at := s.unreadable.Load(); at != 0 && at >= off && at < off+int64(len(p)) {
+		return errUnreadable
+	}
 	fill(p, off)
 	if at := s.wrong.Load(); at != 0 && at >= off && at < off+int64(len(p)) {
 		p[at-off] ^= 1
@@ -70,8 +77,26 @@ func tableFrom(hash crypto.Hash, salt []byte, size int64, first int) *checkpoint
 }
 
 func open(t *testing.T, table *checkpoint.Table) (*Reader, *source) {
+	return openOn(t, table, processor{cores: 2, multiBuffer: sha256x16.Available})
+}
+
+// forProcessors runs f as on each kind of machine, whatever this one's core count.
+func forProcessors(t *testing.T, f func(t *testing.T, cpu processor)) {
+	for _, cores := range []int{1, 2, 8} {
+		for _, multiBuffer := range []bool{false, true} {
+			t.Run(fmt.Sprintf("cores=%d,multiBuffer=%t", cores, multiBuffer), func(t *testing.T) {
+				if multiBuffer && !sha256x16.Available {
+					t.Skip("this processor or build lacks AVX-512")
+				}
+				f(t, processor{cores: cores, multiBuffer: multiBuffer})
+			})
+		}
+	}
+}
+
+func openOn(t *testing.T, table *checkpoint.Table, cpu processor) (*Reader, *source) {
 	src := new(source)
-	r := NewReader(src, table)
+	r := newReader(src, table, cpu)
 	t.Cleanup(r.Close)
 	return r, src
 }
@@ -86,7 +111,7 @@ func mustRead(t *testing.T, r *Reader, off int64, n int) {
 	}
 }
 
-// forShapes runs f on each kind of proof. The table is right from offset start.
+// forShapes runs f on each kind of digest. The table is right from offset start.
 func forShapes(t *testing.T, f func(t *testing.T, table *checkpoint.Table, start int64)) {
 	for name, c := range map[string]struct {
 		hash    crypto.Hash
@@ -135,11 +160,11 @@ func TestWrongByteIsNeverServed(t *testing.T) {
 			}
 			src.wrong.Store(0)
 		}
-		refused("before a pass", table.Size-1)
+		refused("before its segment was verified", table.Size-1)
 		for _, at := range []int64{start + 1, start + minPiece - 1, start + minPiece, table.Size - 1} {
 			mustRead(t, r, at, 1)
 			dropAllPlaintext()
-			refused("after a pass", at)
+			refused("after its segment was verified", at)
 			mustRead(t, r, at, 1)
 		}
 	})
@@ -154,21 +179,46 @@ func dropAllPlaintext() {
 }
 
 func TestSequentialReadingReadsAheadAndOnce(t *testing.T) {
-	setFewCores(t, false)
 	table := tableFrom(crypto.SHA256, nil, 40*mib, 0)
-	r, src := open(t, table)
-	for off := int64(0); off < table.Size; off += 2 * blockSize {
-		mustRead(t, r, off+blockSize, blockSize) // out of order, as from the kernel
-		mustRead(t, r, off, blockSize)
-		if off == 4*mib {
-			if r.busy.Wait(); src.read.Load() < 8*mib {
-				t.Errorf("only %d bytes are read ahead", src.read.Load()-off)
+	forProcessors(t, func(t *testing.T, cpu processor) {
+		r, src := openOn(t, table, cpu)
+		for off := int64(0); off < table.Size; off += 2 * blockSize {
+			mustRead(t, r, off+blockSize, blockSize) // out of order, as from the kernel
+			mustRead(t, r, off, blockSize)
+			if off == 4*mib {
+				if r.busy.Wait(); src.read.Load() < 8*mib {
+					t.Errorf("only %d bytes are read ahead", src.read.Load()-off)
+				}
 			}
 		}
-	}
-	if n := src.read.Load(); n != table.Size || cache.plaintexts.Len() != 0 {
-		t.Errorf("read %d bytes of %d, and kept %d segments", n, table.Size, cache.plaintexts.Len())
-	}
+		if n := src.read.Load(); n != table.Size || cache.plaintexts.Len() != 0 {
+			t.Errorf("read %d bytes of %d, and kept %d segments", n, table.Size, cache.plaintexts.Len())
+		}
+	})
+}
+
+func TestStreamsThatSkipAndCompete(t *testing.T) {
+	table := tableFrom(crypto.SHA256, tile()[:16], 32*mib+5, 0)
+	forProcessors(t, func(t *testing.T, cpu processor) {
+		shared, _ := openOn(t, table, cpu)
+		own, _ := openOn(t, table, cpu)
+		var streams sync.WaitGroup
+		for seed, r := range []*Reader{shared, shared, own} {
+			streams.Go(func() {
+				random := rand.New(rand.NewPCG(uint64(seed), 3))
+				for off := int64(0); off < table.Size; off += blockSize {
+					mustRead(t, r, off, blockSize)
+					if random.IntN(50) == 0 {
+						off = max(0, off+(random.Int64N(12)-3)*mib)
+					}
+				}
+			})
+		}
+		streams.Wait()
+		shared.Close()
+		own.Close()
+		mustHoldNothing(t)
+	})
 }
 
 func TestReadersShareOneBudget(t *testing.T) {
@@ -190,7 +240,7 @@ func TestReadersShareOneBudget(t *testing.T) {
 		}
 	}
 	all := cache.reserve(plaintextBudget)
-	if all == nil || cache.proofBytes != 0 {
+	if all == nil || cache.digestBytes != 0 {
 		t.Fatal("closed readers still hold memory")
 	}
 	defer all.release()
@@ -198,16 +248,16 @@ func TestReadersShareOneBudget(t *testing.T) {
 	mustRead(t, r, 1, mib) // with no room for plaintext
 }
 
-func TestProofsAreBounded(t *testing.T) {
+func TestDigestsAreBounded(t *testing.T) {
 	r, src := open(t, tableFrom(crypto.SHA256, nil, mib, 0))
 	mustRead(t, r, 0, 1)
 	dropAllPlaintext()
 	var hog segment
-	cache.store(&hog, nil, make([]byte, proofBudget))
+	cache.store(&hog, nil, make([]byte, digestBudget))
 	defer cache.forget(&hog)
 	mustRead(t, r, 0, 1)
-	if src.read.Load() != 2*mib || hog.proofs != nil {
-		t.Error("the oldest proofs were not dropped")
+	if src.read.Load() != 2*mib || hog.digests != nil {
+		t.Error("the oldest digests were not dropped")
 	}
 }
 
@@ -244,48 +294,53 @@ func mustHoldNothing(t *testing.T) {
 	}
 }
 
-// Scattered reads start a sweep, which must find the one wrong segment and no other.
-func TestSweep(t *testing.T) {
+// Verifying in advance must fail the wrong segment and the unreadable one, and no other.
+func TestRandomReadsVerifyInAdvance(t *testing.T) {
 	for name, c := range map[string]struct {
 		saltLen int
 		size    int64
 		first   int
 	}{
-		"states": {0, 40*mib + 5, 0},
-		"salted": {16, 40 * mib, 0},
-		"tags":   {16, 1<<30 + 8*mib + 5, 115},
+		"states": {0, 14*mib + 5, 0},
+		"salted": {16, 20 * mib, 0},
+		"tags":   {16, 1<<30 + 8*mib + 5, 120},
 	} {
+		table := tableFrom(crypto.SHA256, tile()[:c.saltLen], c.size, c.first)
 		t.Run(name, func(t *testing.T) {
-			table := tableFrom(crypto.SHA256, tile()[:c.saltLen], c.size, c.first)
-			r, src := open(t, table)
-			for i := range c.first {
-				r.segments[i].swept = true
-			}
-			r.pattern.swept, r.pattern.jumps, r.pattern.misses = c.first, minJumps, minMisses
-			bad := table.Len() - 4
-			_, end := table.Bounds(bad)
-			src.wrong.Store(end - 1) // among the bytes that a salt keeps out of the last block
-			mustRead(t, r, int64(c.first+1)*table.Segment, 1)
-			r.busy.Wait()
-			if runtime.GOMAXPROCS(0) > 1 && src.read.Load() < 2*table.Segment {
-				t.Errorf("only %d bytes were swept", src.read.Load())
-			}
-			for i := c.first; i < table.Len(); i++ {
-				start, end := table.Bounds(i)
-				if i != bad {
-					mustRead(t, r, start, int(min(3*laneWindow, end-start)))
-					mustRead(t, r, end-1, 1)
-				} else if _, err := r.ReadAt([]byte{0}, start); !errors.Is(err, fault.ErrCorrupt) {
-					t.Errorf("read of the wrong segment = %v", err)
+			forProcessors(t, func(t *testing.T, cpu processor) {
+				r, src := openOn(t, table, cpu)
+				for i := range c.first {
+					r.segments[i].batched = true
 				}
-			}
+				r.history = history{nextPreverify: c.first, seeks: minSeeks, misses: minMisses}
+				wrong, unreadable := c.first+5, c.first+3
+				// The last bytes are those that a salt keeps out of the hash's last block.
+				src.wrong.Store(int64(wrong+1)*table.Segment - 1)
+				src.unreadable.Store(int64(unreadable)*table.Segment + 5*laneWindow)
+
+				mustRead(t, r, int64(c.first+1)*table.Segment, 1)
+				r.busy.Wait()
+				if got, want := src.read.Load() >= 2*table.Segment, cpu.cores > 1 || cpu.multiBuffer; got != want {
+					t.Errorf("verified other segments in advance: %t, want %t", got, want)
+				}
+				failures := map[int]error{wrong: fault.ErrCorrupt, unreadable: errUnreadable}
+				for i := c.first; i < table.Len(); i++ {
+					start, end := table.Bounds(i)
+					if want := failures[i]; want == nil {
+						mustRead(t, r, start, int(min(3*laneWindow, end-start)))
+						mustRead(t, r, end-1, 1)
+					} else if _, err := r.ReadAt([]byte{0}, start); !errors.Is(err, want) {
+						t.Errorf("read of segment %d = %v, want %v", i, err, want)
+					}
+				}
+			})
 		})
 	}
 }
 
 func TestPieceFitsLane(t *testing.T) {
-	table := checkpoint.NewTable(crypto.SHA256, nil, 256*maxSweptSegment, nil)
-	if piece := newProver(table).piece; table.Segment != maxSweptSegment || laneWindow%piece != 0 {
+	table := checkpoint.NewTable(crypto.SHA256, nil, 256*maxBatchedSegment, nil)
+	if piece := newDigester(table).pieceLen; table.Segment != maxBatchedSegment || laneWindow%piece != 0 {
 		t.Fatalf("segments of %d have pieces of %d", table.Segment, piece)
 	}
 }
@@ -296,7 +351,7 @@ func TestLongSequentialReading(t *testing.T) {
 	table := tableFrom(crypto.SHA256, nil, 1<<30+5, first)
 	r, src := open(t, table)
 	for i := range first {
-		r.segments[i].swept = true
+		r.segments[i].batched = true
 	}
 	start, _ := table.Bounds(first)
 	for off := start; off < table.Size; off += mib {
