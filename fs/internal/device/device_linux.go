@@ -14,11 +14,11 @@ import (
 type Conn struct {
 	protocol *fuse.ProtocolServer
 	log      *log.Logger
-	maxData  int // of one request or reply
+	maxData  int // the most data in one request or reply
 	readers  readers
 
 	fd      int
-	closing sync.RWMutex // shared by notifications, which may come at any time
+	closing sync.RWMutex // held for reading by notifications, which may come at any time
 	closed  bool
 }
 
@@ -29,10 +29,10 @@ func Mount(fs fuse.RawFileSystem, dir string, o *fuse.MountOptions) (*Conn, erro
 		return nil, err
 	}
 	c := &Conn{fd: fd, protocol: fuse.NewProtocolServer(fs, o), log: o.Logger, maxData: o.MaxWrite}
-	x := newExchange(c.maxData)
-	defer x.free()
-	if err = c.receive(x); err == nil { // the kernel's greeting
-		err = c.answer(x)
+	buf := newRequestBuffer(c.maxData)
+	defer buf.free()
+	if err = c.receive(buf); err == nil { // the kernel's INIT request
+		err = c.answer(buf)
 	}
 	if err != nil {
 		c.close()
@@ -42,8 +42,8 @@ func Mount(fs fuse.RawFileSystem, dir string, o *fuse.MountOptions) (*Conn, erro
 	return c, nil
 }
 
-// AwaitMount has nothing to wait for. To find out by opening a file in the
-// mount would hang this process if it were killed just then.
+// AwaitMount returns at once, since Mount has already answered INIT. go-fuse opens
+// a file in the mount here, which would hang this process if it were killed just then.
 func (*Conn) AwaitMount() error { return nil }
 
 func (c *Conn) close() {
@@ -70,7 +70,8 @@ func (c *Conn) Prune(nodes []uint64) {
 	c.notify(fuse.NOTIFY_PRUNE, fuse.NotifyPruneOut{Count: uint32(len(nodes))}, nodes)
 }
 
-// notify ignores a refusal: the kernel then has nothing cached, or is too old.
+// notify sends a notification. It ignores errors, which only mean that the kernel
+// has nothing cached or is too old.
 func (c *Conn) notify(code int32, parts ...any) {
 	var message []byte
 	for _, part := range append([]any{fuse.OutHeader{Status: -code}}, parts...) {

@@ -96,7 +96,7 @@ func TestSlowRequestsKeepNobodyWaiting(t *testing.T) {
 	fs, dir := mountStalling(t, os.Geteuid() == 0)
 	defer close(fs.release)
 	const lookups = `i=0; while [ $i -lt 100 ]; do [ -e "$d/$i" ]; i=$((i+1)); done; `
-	for range maxListening + maxResting + 2 {
+	for range maxListening + maxParked + 2 {
 		start(t, dir, lookups+`! [ -e "$d/slow$$" ]`)
 		await(t, fs.stalled, "a slow request")
 	}

@@ -9,24 +9,25 @@ import (
 )
 
 // The kernel gives each request to the reader that has waited longest. With
-// several readers, a program's requests would go round them, and each would have
-// to be woken and find its caches cold. So while one thread makes all the
-// requests, one reader answers them all and the others rest. That thread can
-// wait for only one reply at a time, and so loses little.
+// several readers, one program's requests would go to each in turn, and each would
+// have to be woken and would find its CPU caches cold. So while a single thread
+// makes all the requests, one reader answers them all and the others are parked.
+// That thread waits for one reply at a time anyway, and so loses little.
 //
-// Whenever there may be more to do, a reader that takes a request leaves another
-// listening: when callers alternate, when much data is moved, and when a watchman
-// finds that the lone reader has been busy with one request for stallTick.
+// Whenever requests may come in parallel, a reader that takes one makes sure that
+// another is listening. That is so when callers alternate, when a request moves
+// much data, and when a watchdog finds that the only reader has been busy with
+// one request for watchdogTick.
 const (
-	// soloRun is how many requests in a row a thread makes before it counts as alone.
-	soloRun = 16
-	// stallTick is thus about how long a newcomer may wait behind a slow request.
-	stallTick = time.Millisecond
+	// singleCallerRun is how many requests in a row a thread must make to count as the only caller.
+	singleCallerRun = 16
+	// watchdogTick is about how long a new caller may wait behind a slow request.
+	watchdogTick = time.Millisecond
 	// bulkSize is the length from which a read or write is worth a thread of its own.
 	bulkSize = 128 << 10
 
 	maxListening = 3
-	maxResting   = 8
+	maxParked    = 8
 )
 
 // readers decides how many goroutines read requests.
@@ -34,24 +35,24 @@ type readers struct {
 	ended   chan struct{}
 	endOnce sync.Once
 	all     sync.WaitGroup
-	summons chan struct{} // wakes one that rests
+	wake    chan struct{} // each value wakes one parked reader
 
 	mu        sync.Mutex
-	listening int
-	resting   int
+	listening int // readers that are waiting for a request
+	parked    int // readers that are waiting on wake
 	arrivals  uint64
 	caller    uint32 // the thread that made the last request
-	run       int    // and how many it has made in a row
-	watched   bool
+	run       int    // how many requests it has made in a row
+	watched   bool   // the watchdog is running
 }
 
 // Serve answers requests, and returns when the mount has ended. Requests that
-// were under way may not have.
+// were in progress may still be running then.
 func (c *Conn) Serve() {
 	r := &c.readers
-	r.ended, r.summons = make(chan struct{}), make(chan struct{}, maxResting)
+	r.ended, r.wake = make(chan struct{}), make(chan struct{}, maxParked)
 	r.mu.Lock()
-	c.summon()
+	c.wakeReader()
 	r.mu.Unlock()
 	<-r.ended
 	go func() {
@@ -60,24 +61,23 @@ func (c *Conn) Serve() {
 	}()
 }
 
-// summon makes one more reader listen. It needs readers.mu.
-func (c *Conn) summon() {
+// wakeReader makes one more reader listen, and starts one if none is parked.
+// The caller holds readers.mu.
+func (c *Conn) wakeReader() {
 	r := &c.readers
-	if r.listening++; r.resting == 0 {
+	if r.listening++; r.parked == 0 {
 		r.all.Go(c.read)
 		return
 	}
-	r.resting--
-	r.summons <- struct{}{}
+	r.parked--
+	r.wake <- struct{}{}
 }
 
 func (c *Conn) read() {
-	x := newExchange(c.maxData)
-	defer x.free()
-	var caller pace
-	for more, alone := true, false; more; more, alone = c.listenAgain() {
-		caller.idle(c.fd, alone)
-		if err := c.receive(x); err != nil {
+	buf := newRequestBuffer(c.maxData)
+	defer buf.free()
+	for more := true; more; more = c.listenAgain() {
+		if err := c.receive(buf); err != nil {
 			c.readers.endOnce.Do(func() {
 				if !errors.Is(err, unix.ENODEV) {
 					c.log.Printf("cannot read a request: %v", err)
@@ -86,16 +86,16 @@ func (c *Conn) read() {
 			})
 			return
 		}
-		caller.arrived(x.header().Opcode)
-		c.took(x.header().Pid, x.dataSize() >= bulkSize)
-		if err := c.answer(x); err != nil {
+		c.noteRequest(buf.header().Pid, buf.dataSize() >= bulkSize)
+		if err := c.answer(buf); err != nil {
 			c.log.Printf("cannot reply to a request: %v", err)
 		}
 	}
 }
 
-// took sees to it that the next request is not kept waiting by this one.
-func (c *Conn) took(caller uint32, bulk bool) {
+// noteRequest records that a reader has taken a request, and makes sure that the
+// next request will not wait long behind it.
+func (c *Conn) noteRequest(caller uint32, bulk bool) {
 	r := &c.readers
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -105,56 +105,57 @@ func (c *Conn) took(caller uint32, bulk bool) {
 	case caller != 0 && caller != r.caller: // 0 is the kernel itself
 		r.caller, r.run = caller, 0
 	case bulk:
-		r.run = min(r.run, soloRun-1)
+		r.run = min(r.run, singleCallerRun-1)
 	default:
-		r.run = min(r.run+1, soloRun)
+		r.run = min(r.run+1, singleCallerRun)
 	}
 	switch {
 	case r.listening > 0:
-	case r.run < soloRun:
-		c.summon()
+	case r.run < singleCallerRun:
+		c.wakeReader()
 	case !r.watched:
 		r.watched = true
-		r.all.Go(c.watch)
+		r.all.Go(c.watchdog)
 	}
 }
 
-// listenAgain returns when the reader is needed, or to end.
-func (c *Conn) listenAgain() (needed, alone bool) {
+// listenAgain parks the reader while it is not needed. It returns true when the
+// reader should take another request, and false when it should exit.
+func (c *Conn) listenAgain() bool {
 	r := &c.readers
 	r.mu.Lock()
-	alone = r.run == soloRun
 	switch {
-	case r.listening == 0 || r.listening < maxListening && !alone:
+	case r.listening == 0 || r.listening < maxListening && r.run < singleCallerRun:
 		r.listening++
 		r.mu.Unlock()
-		return true, alone
-	case r.resting == maxResting:
+		return true
+	case r.parked == maxParked:
 		r.mu.Unlock()
-		return false, false
+		return false
 	}
-	r.resting++
+	r.parked++
 	r.mu.Unlock()
 	select {
-	case <-r.summons:
-		return true, false
+	case <-r.wake:
+		return true
 	case <-r.ended:
-		return false, false
+		return false
 	}
 }
 
-// watch ends with the first tick in which no request arrives, and leaves a reader listening.
-func (c *Conn) watch() {
-	r, tick := &c.readers, unix.NsecToTimespec(int64(stallTick))
+// watchdog runs until a tick passes in which no request arrives. If no reader is
+// listening then, the only one is stuck in a slow request, so it wakes another.
+func (c *Conn) watchdog() {
+	r, tick := &c.readers, unix.NsecToTimespec(int64(watchdogTick))
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for seen := r.arrivals - 1; seen != r.arrivals; {
 		seen = r.arrivals
 		r.mu.Unlock()
-		_ = unix.Nanosleep(&tick, nil) // time.Sleep would stir Go's scheduler each time
+		_ = unix.Nanosleep(&tick, nil) // time.Sleep would wake Go's scheduler on every tick
 		r.mu.Lock()
 	}
 	if r.watched = false; r.listening == 0 {
-		c.summon()
+		c.wakeReader()
 	}
 }
