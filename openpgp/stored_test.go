@@ -273,16 +273,18 @@ func TestStoredSmallMessageIsOneWrite(t *testing.T) {
 	}
 }
 
-// Whichever way its steps are shared out, a writer makes the same message.
+// A writer makes a valid message with the fused kernel and without it.
 func TestStoredWriterTakesAnyPieces(t *testing.T) {
-	defer func(was bool) { coresToSpare = was }(coresToSpare)
 	content := storedContent(5*storedMiB + 777)
-	for _, coresToSpare = range []bool{false, true} {
+	for _, fuse := range []bool{false, true} {
 		// A version 6 signature's salt puts its hash out of step with the content.
 		for _, signer := range []*storedUser{storedV4(), storedV6()} {
 			u, random := storedV4(), rand.New(rand.NewPCG(5, 6))
 			var message bytes.Buffer
 			w := signer.writer(t, &message, Label{}, 0, u.recipient())
+			if !fuse {
+				w.pipeline.fused = nil
+			}
 			for rest := content; len(rest) > 0; {
 				n, err := w.Write(rest[:min(len(rest), random.IntN(2<<random.IntN(20)))])
 				storedMust(t, err)

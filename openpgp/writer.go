@@ -71,9 +71,9 @@ func startWriter(dst io.Writer, env *Envelope, hint layout.Hint, algorithm packe
 	if err != nil {
 		return nil, err
 	}
-	joint := seipd.StreamOf(sealer)
-	if joint == nil || hint.SHA512 || !joint.HashesBeside() {
-		joint = nil
+	fused := seipd.StreamOf(sealer)
+	if fused == nil || hint.SHA512 || !fused.FusesSHA256() {
+		fused = nil
 	}
 	raw := encodeHeader(hint, env.wrapped)
 	return &Writer{
@@ -84,7 +84,7 @@ func startWriter(dst io.Writer, env *Envelope, hint layout.Hint, algorithm packe
 			onePass:  appendOnePass(make([]byte, 0, hint.OnePassLen()), hint, algorithm, salt, issuer),
 			literal:  layout.NewFramer(layout.TagLiteral, literalHeader()),
 			sealer:   sealer,
-			joint:    joint,
+			fused:    fused,
 			header:   raw,
 			outer:    layout.NewFramer(layout.TagSEIPD, bodyStart),
 			dst:      dst,

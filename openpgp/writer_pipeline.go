@@ -2,7 +2,6 @@ package openpgp
 
 import (
 	"io"
-	"runtime"
 	"sync"
 	"sync/atomic"
 
@@ -24,8 +23,8 @@ import (
 // end, and any batch for which the process has no buffers left, go through the
 // steps in the caller's goroutine.
 //
-// Some processors can do the first two steps at once in little more than the time
-// of either. That is used unless there are cores enough to give each its own.
+// Where the processor has the fused kernel of package cfb, the encrypt step also
+// does the work of the hash step, in little more time than it takes alone.
 const (
 	hashStep = iota
 	encryptStep
@@ -38,20 +37,19 @@ const (
 	maxInFlight = 10
 	// batchSlack covers what the steps add to a batch, and what they carry over.
 	batchSlack = 16 << 10
-	// inlineBytes is how much of a message is not worth a goroutine.
+	// inlineBytes is how much of a message is handled in the caller's goroutine,
+	// since starting others would cost more than it saves.
 	inlineBytes = 256 << 10
 )
 
-var coresToSpare = runtime.NumCPU() > steps
-
 var batchPool = budget.NewPool(batchSize+batchSlack, 32)
 
-// batch is some content on its way. Each step reads data and writes into spare.
+// batch is a part of the content that is passing through the steps.
+// Each step reads data and writes into spare.
 type batch struct {
 	buffers     [2]*budget.Buffer
 	data, spare []byte
 	last        bool
-	joint       bool // it skips the hash step, whose work the encrypt step does
 }
 
 func newBatch() batch {
@@ -59,13 +57,6 @@ func newBatch() batch {
 	b := batch{buffers: [2]*budget.Buffer{batchPool.Get(fallback), batchPool.Get(fallback)}}
 	b.data, b.spare = b.buffers[0].B[:0], b.buffers[1].B[:0]
 	return b
-}
-
-func (b *batch) firstStep() int {
-	if b.joint {
-		return encryptStep
-	}
-	return hashStep
 }
 
 func (b *batch) advance(out []byte) { b.data, b.spare = out, b.data[:0] }
@@ -76,15 +67,15 @@ func (b *batch) release() {
 }
 
 type pipeline struct {
-	// Each group belongs to one step.
+	// Each of the next three groups of fields is used by one step only.
 	recorder *checkpoint.Recorder
-	onePass  []byte // nil once passed on
+	onePass  []byte // nil once written
 	literal  layout.Framer
 
 	sealer seipd.Sealer
-	joint  *cfb.Sealer // its cipher, if that can run the signature's hash too
+	fused  *cfb.Sealer // the sealer's cipher, if it can compute the signature's hash too
 
-	header []byte // nil once passed on
+	header []byte // nil once written
 	outer  layout.Framer
 	dst    io.Writer
 
@@ -98,6 +89,13 @@ type pipeline struct {
 	running [steps]bool
 }
 
+func (p *pipeline) firstStep() int {
+	if p.fused != nil {
+		return encryptStep
+	}
+	return hashStep
+}
+
 func (p *pipeline) fail(err error) { p.err.CompareAndSwap(nil, &err) }
 
 func (p *pipeline) failure() error {
@@ -107,7 +105,8 @@ func (p *pipeline) failure() error {
 	return nil
 }
 
-// submit sends on a copy of first, and of as much of more as fits, which it counts.
+// submit starts a batch with a copy of first and of as much of more as fits. It
+// returns how much of more that was.
 func (p *pipeline) submit(first, more []byte) int {
 	inline := p.submitted < inlineBytes
 	if !inline {
@@ -121,23 +120,21 @@ func (p *pipeline) submit(first, more []byte) int {
 	b.data = append(append(b.data, first...), more[:n]...)
 	p.submitted += int64(len(b.data))
 	if !inline && b.buffers[0].Pooled() && b.buffers[1].Pooled() {
-		b.joint = p.joint != nil && !coresToSpare
-		p.enqueue(b.firstStep(), b)
+		p.enqueue(p.firstStep(), b)
 		return n
 	}
 	if !inline {
 		<-p.slots
 	}
 	p.drain()
-	b.joint = p.joint != nil
-	for step := b.firstStep(); step < steps; step++ {
+	for step := p.firstStep(); step < steps; step++ {
 		p.do(step, &b)
 	}
 	b.release()
 	return n
 }
 
-// finish sends on the rest of the content, and then the packet that sign returns.
+// finish writes the rest of the content, and then the packet that sign returns.
 func (p *pipeline) finish(rest []byte, sign func(*checkpoint.Table) ([]byte, error)) error {
 	p.drain()
 	b := newBatch()
@@ -145,7 +142,7 @@ func (p *pipeline) finish(rest []byte, sign func(*checkpoint.Table) ([]byte, err
 	b.data, b.last = append(b.data, rest...), true
 	switch {
 	case p.failure() != nil:
-	case p.joint != nil: // the encrypt step then adds only the signature
+	case p.fused != nil: // this leaves only the signature to encrypt
 		b.data, b.spare = b.data[:0], p.hashAndEncrypt(b.spare, b.data, true)
 	default:
 		p.do(hashStep, &b)
@@ -157,7 +154,9 @@ func (p *pipeline) finish(rest []byte, sign func(*checkpoint.Table) ([]byte, err
 		}
 		b.data = append(b.data, signature...)
 	}
-	p.do(encryptStep, &b)
+	if p.failure() == nil {
+		b.advance(p.sealer.Append(b.spare, b.data, true))
+	}
 	p.do(storeStep, &b)
 	return p.failure()
 }
@@ -173,7 +172,7 @@ func (p *pipeline) do(step int, b *batch) {
 	case step == hashStep:
 		p.recorder.Add(b.data)
 		b.advance(p.frame(b.spare, b.data, b.last))
-	case step == encryptStep && b.joint:
+	case step == encryptStep && p.fused != nil:
 		b.advance(p.hashAndEncrypt(b.spare, b.data, b.last))
 	case step == encryptStep:
 		b.advance(p.sealer.Append(b.spare, b.data, b.last))
@@ -202,11 +201,11 @@ func (p *pipeline) hashAndEncrypt(dst, content []byte, last bool) []byte {
 		dst = p.frame(dst, part, last && !more)
 		plain := dst[at:]
 		p.recorder.AddWith(part, func(chain, blocks []byte) int {
-			encrypted, hashed := p.joint.EncryptBeside(plain, chain, blocks)
+			encrypted, hashed := p.fused.EncryptWithSHA256(plain, chain, blocks)
 			plain = plain[encrypted:]
 			return hashed
 		})
-		p.joint.Encrypt(plain, plain)
+		p.fused.Encrypt(plain, plain)
 	}
 	return dst
 }
@@ -249,21 +248,11 @@ func (p *pipeline) work(step int) {
 	defer p.busy.Done()
 	for b, ok := p.next(step); ok; b, ok = p.next(step) {
 		p.do(step, &b)
-		if step == encryptStep && p.hasTimeToStore() {
-			p.do(storeStep, &b)
-		} else if step < storeStep {
+		if step < storeStep {
 			p.enqueue(step+1, b)
 			continue
 		}
 		b.release()
 		<-p.slots
 	}
-}
-
-// hasTimeToStore reports whether the encrypt step is keeping up, and so should
-// store its batch itself. That spares the core which the caller needs.
-func (p *pipeline) hasTimeToStore() bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return !coresToSpare && !p.running[storeStep] && len(p.queues[encryptStep]) < maxInFlight/2
 }

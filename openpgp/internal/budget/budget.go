@@ -1,5 +1,7 @@
 // Package budget lends buffers from pools of bounded size, so that memory does
-// not grow with the number of open messages. Nothing here ever blocks.
+// not grow with the number of open messages. A pool counts the buffers that are
+// out. At its limit it never blocks: the caller gets nothing, or a small buffer
+// from the heap, and must work more slowly with that.
 package budget
 
 import (

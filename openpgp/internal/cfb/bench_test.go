@@ -53,13 +53,13 @@ func BenchmarkNew(b *testing.B) {
 	}
 }
 
-func BenchmarkEncryptBeside(b *testing.B) {
+func BenchmarkEncryptWithSHA256(b *testing.B) {
 	s, p, other, chain := mustSealer(b, noise(1, 32), available), noise(2, Stride), noise(3, Stride), noise(4, 32)
-	if !s.HashesBeside() {
+	if !s.FusesSHA256() {
 		b.Skip("this processor or build has no such kernel")
 	}
 	b.SetBytes(Stride)
 	for b.Loop() {
-		s.EncryptBeside(p, chain, other)
+		s.EncryptWithSHA256(p, chain, other)
 	}
 }

@@ -34,7 +34,7 @@ func TestWideKernelsStayInsideTheirBuffers(t *testing.T) {
 	page, other, key := fencedPage(t), fencedPage(t), noise(1, 32)
 	for n := wideSize; n <= len(page); n += wideSize {
 		for _, at := range []int{0, len(page) - n} {
-			compareBeside(t, key, 0, page[at:][:n], other[at:][:n])
+			compareWithSHA256(t, key, 0, page[at:][:n], other[at:][:n])
 			compareCounter(t, available, key, page[at:][:n], 0)
 		}
 	}

@@ -5,8 +5,8 @@
 //
 // Decryption can start at any block and runs many blocks at once. Encryption
 // must finish one block before it starts the next, which leaves most of a core
-// idle; [Sealer] spends that room on the SHA-1 that the packet needs anyway, and
-// with AVX-512 on the signature's SHA-256 too.
+// idle. So [Sealer] has fused kernels, which compute in the same loop the SHA-1
+// that the packet needs anyway and, with AVX-512, the signature's SHA-256 too.
 //
 // CFB authenticates nothing. Callers verify what they decrypt before using it.
 //
@@ -75,7 +75,7 @@ func (c *Cipher) init(key []byte, use features) (err error) {
 // next call. Only the last call for a stream may end in a partial block.
 func (c *Cipher) Encrypt(dst, src []byte, iv *[blockSize]byte) {
 	checkBuffers(dst, src)
-	noteAccess(dst, src)
+	tellRaceDetector(dst, src)
 	if !c.use.aes {
 		encryptPortable(c.portable, dst, src, iv)
 		return
@@ -97,7 +97,7 @@ func (c *Cipher) Encrypt(dst, src []byte, iv *[blockSize]byte) {
 // Decrypt reverses [Cipher.Encrypt], under the same rules for its arguments.
 func (c *Cipher) Decrypt(dst, src []byte, iv *[blockSize]byte) {
 	checkBuffers(dst, src)
-	noteAccess(dst, src)
+	tellRaceDetector(dst, src)
 	if !c.use.aes {
 		decryptPortable(c.portable, dst, src, iv)
 		return

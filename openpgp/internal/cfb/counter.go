@@ -10,8 +10,8 @@ import (
 const CounterUnit = wideSize
 
 // A Counter decrypts AES-GCM without looking at its tags, for callers who
-// authenticate the result by other means. It is here to share the wide kernel's
-// rounds, and is safe for concurrent use.
+// authenticate the result by other means. It is in this package because it
+// shares the VAES kernel's rounds. It is safe for concurrent use.
 type Counter struct {
 	wide     *Cipher // or nil
 	portable cipher.Block
@@ -36,7 +36,7 @@ func (c *Counter) Decrypt(dst, src []byte, nonce *[12]byte, off int) {
 		panic("cfb: bad range for a Counter")
 	}
 	checkBuffers(dst, src)
-	noteAccess(dst, src)
+	tellRaceDetector(dst, src)
 	// The first block of data has the number 2 (NIST SP 800-38D, section 7.1).
 	var first [blockSize]byte
 	binary.BigEndian.PutUint32(first[copy(first[:], nonce[:]):], uint32(2+off/blockSize))

@@ -51,9 +51,9 @@ func countWide(s *schedule, dst, src []byte, first *[blockSize]byte)
 //go:noescape
 func sealBlocks(s *schedule, dst, src []byte, iv *[blockSize]byte, h *[5]uint32)
 
-// sealBeside is sealBlocks in place, for at most sixteen blocks of the hash. It
+// sealWithSHA256 is sealBlocks in place, for at most sixteen blocks of the hash. It
 // also runs SHA-256's rounds over as many blocks of other, whose schedule starts
 // at words. chain is in the order that the instructions want.
 //
 //go:noescape
-func sealBeside(s *schedule, p []byte, iv *[blockSize]byte, h *[5]uint32, chain *[8]uint32, words *[2]uint32, other *byte)
+func sealWithSHA256(s *schedule, p []byte, iv *[blockSize]byte, h *[5]uint32, chain *[8]uint32, words *[2]uint32, other *byte)

@@ -117,8 +117,8 @@ block:
 	END_CHAIN
 	RET
 
-// Sealing weaves SHA-1 into that chain. The 80 rounds over 64 bytes run four
-// to an instruction, so five such steps go beside each AES block.
+// The fused kernels interleave SHA-1 with that chain. Its 80 rounds over 64 bytes
+// run four to an instruction, so five such steps go with each AES block.
 
 #define W0       X1 // the last 16 words of the message schedule
 #define W1       X2
@@ -226,7 +226,8 @@ block:
 	END_SEAL
 	RET
 
-// Even then there is room for the 64 rounds of SHA-256, if not for its schedule.
+// The core still has idle units for the 64 rounds of SHA-256. Its message
+// schedule does not fit, and is computed beforehand by package sha256x16.
 
 #define ABEF   X13
 #define CDGH   X15
@@ -245,8 +246,8 @@ block:
 	PADDD X0, v;         \
 	MOVOU v, at(CHAIN)
 
-// func sealBeside(s *schedule, p []byte, iv *[16]byte, h *[5]uint32, chain *[8]uint32, words *[2]uint32, other *byte)
-TEXT ·sealBeside(SB), NOSPLIT, $0-72
+// func sealWithSHA256(s *schedule, p []byte, iv *[16]byte, h *[5]uint32, chain *[8]uint32, words *[2]uint32, other *byte)
+TEXT ·sealWithSHA256(SB), NOSPLIT, $0-72
 	MOVQ  s+0(FP), FIRST
 	MOVQ  p_base+8(FP), DST
 	MOVQ  DST, SRC

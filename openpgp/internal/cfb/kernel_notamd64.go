@@ -8,6 +8,6 @@ func decryptWide(*schedule, []byte, []byte, *[blockSize]byte)            { panic
 func countWide(*schedule, []byte, []byte, *[blockSize]byte)              { panic("unreachable") }
 func sealBlocks(*schedule, []byte, []byte, *[blockSize]byte, *[5]uint32) { panic("unreachable") }
 
-func sealBeside(*schedule, []byte, *[blockSize]byte, *[5]uint32, *[8]uint32, *[2]uint32, *byte) {
+func sealWithSHA256(*schedule, []byte, *[blockSize]byte, *[5]uint32, *[8]uint32, *[2]uint32, *byte) {
 	panic("unreachable")
 }

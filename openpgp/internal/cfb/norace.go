@@ -2,4 +2,4 @@
 
 package cfb
 
-func noteAccess(_, _ []byte) {}
+func tellRaceDetector(_, _ []byte) {}

@@ -54,7 +54,7 @@ func newSealer(key []byte, use features) (*Sealer, error) {
 // must be src itself or not overlap it.
 func (s *Sealer) Encrypt(dst, src []byte) {
 	checkBuffers(dst, src)
-	noteAccess(dst, src)
+	tellRaceDetector(dst, src)
 	if s.cipher.use.fused && s.cipher.schedule.rounds == aes256Rounds && len(src) >= minFused {
 		start := s.distanceTo(sha1.BlockSize)
 		end := len(src) - (len(src)-start)%sha1.BlockSize
@@ -86,18 +86,18 @@ func (s *Sealer) hashThenEncrypt(dst, src []byte) {
 
 // hashWhileEncrypting takes whole SHA-1 blocks, starting at a block boundary.
 func (s *Sealer) hashWhileEncrypting(dst, src []byte) {
-	h := s.takeChain()
+	h := s.exportSHA1()
 	s.length += uint64(len(src))
 	for len(src) > 0 {
 		n := runLength(src, sha1.BlockSize)
 		sealBlocks(&s.cipher.schedule, dst, src[:n], &s.iv, &h)
 		dst, src = dst[n:], src[n:]
 	}
-	s.returnChain(h)
+	s.importSHA1(h)
 }
 
-// takeChain returns the chaining value of the MDC's hash, for a kernel to advance.
-func (s *Sealer) takeChain() (h [5]uint32) {
+// exportSHA1 returns the chaining value of the MDC's hash, for a kernel to advance.
+func (s *Sealer) exportSHA1() (h [5]uint32) {
 	state, err := s.mdc.AppendBinary(s.scratch[:0])
 	if err != nil || len(state) != stateSize {
 		panic("cfb: crypto/sha1 has an unknown state format")
@@ -108,8 +108,9 @@ func (s *Sealer) takeChain() (h [5]uint32) {
 	return h
 }
 
-// returnChain follows takeChain, once length counts what h has taken in.
-func (s *Sealer) returnChain(h [5]uint32) {
+// importSHA1 puts the advanced chaining value back. s.length must already count
+// the bytes that the kernel has hashed.
+func (s *Sealer) importSHA1(h [5]uint32) {
 	for i, word := range h {
 		binary.BigEndian.PutUint32(s.scratch[stateWords+4*i:], word)
 	}

@@ -89,11 +89,12 @@ func (h *Hasher) decode(b []byte, length uint64) {
 	}
 }
 
-// A Compressor is a quicker way than the hash's own to take the start of blocks
-// into a chaining value. It returns how many bytes it took: whole blocks, or none.
+// A Compressor runs the hash's compression function in place of the standard
+// library. It hashes some whole blocks from the start of blocks into chain, and
+// returns how many bytes that was, which may be none.
 type Compressor func(chain, blocks []byte) int
 
-// writeWith is Write with the help of compress, which may be nil.
+// writeWith is Write, but offers the whole blocks to compress first unless that is nil.
 func (h *Hasher) writeWith(p []byte, compress Compressor) {
 	if compress != nil {
 		n := min(len(p), int(-lengthIn(h.encode())%uint64(h.BlockSize())))

@@ -83,7 +83,7 @@ func NewRecorder(h crypto.Hash, salt []byte) *Recorder {
 // Add hashes more content.
 func (r *Recorder) Add(p []byte) { r.AddWith(p, nil) }
 
-// AddWith is Add with the help of compress.
+// AddWith is Add, but offers the whole blocks to compress first.
 func (r *Recorder) AddWith(p []byte, compress Compressor) {
 	for len(p) > 0 {
 		if r.size > 0 && r.size%r.segment == 0 {

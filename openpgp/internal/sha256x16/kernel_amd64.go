@@ -8,12 +8,7 @@ import "golang.org/x/sys/cpu"
 var Available = cpu.X86.HasAVX512F && cpu.X86.HasAVX512BW && cpu.X86.HasAVX512VL
 
 //go:noescape
-func compressWide(s *State, inputs *[Lanes]*byte, n int)
-
-// compressNarrow leaves alone all but the first NarrowLanes.
-//
-//go:noescape
-func compressNarrow(s *State, inputs *[Lanes]*byte, n int)
+func compress(s *State, inputs *[Lanes]*byte, n int)
 
 // expand puts into lane i the block at offset order[i].
 //

@@ -5,6 +5,5 @@ package sha256x16
 // Available says whether this processor and build can run the package.
 const Available = false
 
-func compressWide(*State, *[Lanes]*byte, int)                 { panic("unreachable") }
-func compressNarrow(*State, *[Lanes]*byte, int)               { panic("unreachable") }
+func compress(*State, *[Lanes]*byte, int)                     { panic("unreachable") }
 func expand(*Schedule, *[Lanes * BlockSize]byte, *[Lanes]int) { panic("unreachable") }

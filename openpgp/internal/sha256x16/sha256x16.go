@@ -11,12 +11,6 @@ import "encoding/binary"
 const (
 	// Lanes is the number of inputs.
 	Lanes = 16
-	// NarrowLanes is how many fit in half a register. Each then costs a quarter
-	// more than one of Lanes, and not twice as much.
-	NarrowLanes = 8
-	// Stride is how far beyond each input the narrow kernel fetches memory into
-	// the cache, for a caller who will fill that next.
-	Stride = 32 << 10
 	// Size is the length of a chaining value.
 	Size = 32
 	// BlockSize is the length of a block of input.
@@ -52,16 +46,12 @@ func (s *State) Compress(inputs [][]byte, from, to int) {
 		input := inputs[min(i, len(inputs)-1)]
 		starts[i] = &input[from:to:len(input)][0]
 	}
-	if len(inputs) <= NarrowLanes {
-		compressNarrow(s, &starts, to-from)
-	} else {
-		compressWide(s, &starts, to-from)
-	}
+	compress(s, &starts, to-from)
 }
 
-// A Schedule holds what the rounds take from sixteen blocks: [i][b] is the word
-// and the constant, added, of rounds 2i and 2i+1 of block b. That is the operand
-// of the SHA256RNDS2 instruction.
+// A Schedule holds the message schedules of sixteen blocks, with the round
+// constants added. Element [i][b] is for rounds 2i and 2i+1 of block b, which is
+// the operand that the SHA256RNDS2 instruction takes.
 type Schedule [32][Lanes][2]uint32
 
 // pairOrder undoes the order in which the kernel stores its lanes.

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"crypto"
 	"crypto/sha256"
-	"fmt"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -55,7 +54,7 @@ func TestCompressRefusesAShortInput(t *testing.T) {
 	new(State).Compress([][]byte{roomy, roomy[:BlockSize]}, 0, 2*BlockSize)
 }
 
-// Expand is held to crypto/sha256 in package cfb, which has the rounds for it.
+// Expand is compared with crypto/sha256 in package cfb, whose kernel runs the rounds.
 
 func BenchmarkCompress(b *testing.B) {
 	const n = 8 << 10
@@ -69,14 +68,12 @@ func BenchmarkCompress(b *testing.B) {
 	if !Available {
 		return
 	}
-	for _, lanes := range []int{NarrowLanes, Lanes} {
-		b.Run(fmt.Sprint(lanes, " lanes"), func(b *testing.B) {
-			b.SetBytes(int64(lanes) * n)
-			for s, inputs := new(State), slices.Collect(slices.Chunk(data[:lanes*n], n)); b.Loop(); {
-				s.Compress(inputs, 0, n)
-			}
-		})
-	}
+	b.Run("16 lanes", func(b *testing.B) {
+		b.SetBytes(Lanes * n)
+		for s, inputs := new(State), slices.Collect(slices.Chunk(data, n)); b.Loop(); {
+			s.Compress(inputs, 0, n)
+		}
+	})
 	b.Run("schedule only", func(b *testing.B) {
 		b.SetBytes(Lanes * BlockSize)
 		for s := new(Schedule); b.Loop(); {

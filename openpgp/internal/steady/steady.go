@@ -1,5 +1,7 @@
-// Package steady lets a file on untrusted storage be read several times with
-// the assurance that each pass sees the same bytes.
+// Package steady lets a file on untrusted storage be read several times, with
+// the assurance that each pass sees the same bytes. The first pass records a GMAC
+// of each block under a random key, and later passes compare each block with
+// that before they return any of it.
 package steady
 
 import (
@@ -17,8 +19,7 @@ import (
 
 const blockSize = 256 << 10
 
-// Source remembers a GMAC of each block, under a key of its own. It is not
-// safe for concurrent use.
+// Source is a file that is read in several passes. It is not safe for concurrent use.
 type Source struct {
 	src  io.ReaderAt
 	size int64
