@@ -12,7 +12,8 @@
 //     can authenticate any segment alone.
 //   - [Reader.Rewrap] adds recipients without encrypting or signing again.
 //   - [Reader.Reencrypt] changes the session key and keeps the signature.
-//   - [Salvage] recovers the undamaged segments.
+//   - [Salvage] recovers the undamaged segments, and [SalvageUnverified] what
+//     precedes a cut.
 //
 // docs/format.md specifies the layout and argues for its security.
 //

@@ -106,6 +106,7 @@ func (s *keySearch) decrypts(ctx context.Context, key symmetric.SessionKey) bool
 	}
 	again, err := scan(s.source.Pass(ctx), nil)
 	if err == nil {
+		again.data.Unverified = s.outer.data.Unverified
 		err = again.data.CheckKey(key)
 	}
 	if !errors.Is(err, symmetric.ErrIntegrity) {

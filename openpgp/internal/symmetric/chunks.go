@@ -21,6 +21,7 @@ const MaxChunk = 128 << 20
 type chunkReader struct {
 	*Data
 	aead   cipher.AEAD
+	key    []byte
 	nonce  []byte // of chunk 0
 	index  uint64
 	total  uint64
@@ -42,7 +43,10 @@ func (d *Data) newChunkReader(key []byte) (io.Reader, error) {
 		key, nonce = derived[:size], slices.Concat(derived[size:], make([]byte, 8))
 	}
 	aead, err := d.mode.newAEAD(d.cipher, key)
-	chunks := &chunkReader{Data: d, aead: aead, nonce: nonce}
+	chunks := &chunkReader{Data: d, aead: aead, key: key, nonce: nonce}
+	if d.Unverified {
+		return &pieceReader{next: chunks.nextUnverified}, err
+	}
 	return &pieceReader{next: chunks.nextChunk}, err
 }
 
@@ -92,14 +96,19 @@ func (r *chunkReader) fill() (last bool, err error) {
 	return false, nil
 }
 
+func (r *chunkReader) nonceOf(index uint64) []byte {
+	nonce := slices.Clone(r.nonce)
+	counter := nonce[len(nonce)-8:]
+	binary.BigEndian.PutUint64(counter, binary.BigEndian.Uint64(counter)^index)
+	return nonce
+}
+
 // open decrypts the next chunk in place.
 func (r *chunkReader) open(sealed, suffix []byte) ([]byte, error) {
 	if len(sealed) < tagSize {
 		return nil, ErrIntegrity
 	}
-	nonce := slices.Clone(r.nonce)
-	counter := nonce[len(nonce)-8:]
-	binary.BigEndian.PutUint64(counter, binary.BigEndian.Uint64(counter)^r.index)
+	nonce := r.nonceOf(r.index)
 	associated := slices.Clone(r.header)
 	if r.Format == LibreAEAD {
 		associated = binary.BigEndian.AppendUint64(associated, r.index)

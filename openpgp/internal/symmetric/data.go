@@ -21,7 +21,9 @@ const (
 // Data is an encrypted data packet whose clear header has been read.
 type Data struct {
 	Format Format
-	body   io.Reader
+	// Unverified has the methods ignore the MDC and the tags, and decrypt up to a cut.
+	Unverified bool
+	body       io.Reader
 
 	// For AEAD:
 	cipher    Cipher
@@ -93,10 +95,13 @@ func (d *Data) AcceptsVersion(version byte) bool {
 // Decrypt returns the plaintext; it or [Data.CheckKey] can be called once.
 // For [SEIPDv1] nothing is authentic until the reader returns io.EOF.
 func (d *Data) Decrypt(key SessionKey) (io.Reader, error) {
-	if d.Format == SEIPDv1 {
-		return newMDCReader(d.body, key)
+	switch {
+	case d.Format != SEIPDv1:
+		return d.newChunkReader(key.Key)
+	case d.Unverified:
+		return newUnverifiedCFB(d.body, key)
 	}
-	return d.newChunkReader(key.Key)
+	return newMDCReader(d.body, key)
 }
 
 // CheckKey reads as much as it takes to show that key is right and that the start
@@ -109,7 +114,7 @@ func (d *Data) CheckKey(key SessionKey) error {
 	if err != nil {
 		return err
 	}
-	if d.Format == SEIPDv1 {
+	if d.Format == SEIPDv1 && !d.Unverified {
 		_, err = io.Copy(io.Discard, plain)
 	} else {
 		_, err = packets.Fill(plain, make([]byte, 1))
