@@ -14,7 +14,7 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 	"github.com/ProtonMail/go-crypto/openpgp/s2k"
 
-	"pgpfs/internal/librepgp"
+	"pgpfs/openpgp/internal/librepgp"
 	"pgpfs/openpgp/internal/packets"
 	"pgpfs/openpgp/internal/symmetric"
 )

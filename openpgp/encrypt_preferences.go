@@ -6,7 +6,7 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
-	"pgpfs/internal/algorithm"
+	"pgpfs/openpgp/internal/algorithm"
 )
 
 // algorithms is what [Encrypt] and its recipients agree on.

@@ -10,8 +10,8 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
-	"pgpfs/internal/librepgp"
 	"pgpfs/openpgp/internal/layout"
+	"pgpfs/openpgp/internal/librepgp"
 	"pgpfs/openpgp/internal/seipd"
 )
 

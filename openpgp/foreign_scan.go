@@ -7,7 +7,7 @@ import (
 	"io"
 	"slices"
 
-	"pgpfs/internal/algorithm"
+	"pgpfs/openpgp/internal/algorithm"
 	"pgpfs/openpgp/internal/dearmor"
 	"pgpfs/openpgp/internal/fault"
 	"pgpfs/openpgp/internal/packets"

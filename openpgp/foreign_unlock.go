@@ -10,7 +10,7 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
-	"pgpfs/internal/algorithm"
+	"pgpfs/openpgp/internal/algorithm"
 	"pgpfs/openpgp/internal/fault"
 	"pgpfs/openpgp/internal/packets"
 	"pgpfs/openpgp/internal/steady"

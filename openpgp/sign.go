@@ -12,8 +12,8 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/armor"
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
-	"pgpfs/internal/librepgp"
 	"pgpfs/openpgp/internal/cleartext"
+	"pgpfs/openpgp/internal/librepgp"
 )
 
 // SignatureForm is what [Sign] writes.

@@ -16,7 +16,7 @@ import (
 	pgperrors "github.com/ProtonMail/go-crypto/openpgp/errors"
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
-	"pgpfs/internal/librepgp"
+	"pgpfs/openpgp/internal/librepgp"
 )
 
 // unwrapSessionKey finds the session key in wrapped: with software keys, named

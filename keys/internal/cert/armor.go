@@ -36,7 +36,8 @@ func dearmor(data []byte) ([][]byte, error) {
 		rest = block
 		switch {
 		case before == ":" || strings.HasSuffix(before, "\n:"):
-			// GnuPG guards the revocations that it makes in advance in this way.
+			// GnuPG puts a colon before the revocation certificate that it stores with
+			// each new key, so that nobody imports it by accident.
 			missing = errors.New("the revocation certificate is disarmed: to use it, remove the colon before -----BEGIN")
 			continue
 		case kind == "MESSAGE" || kind == "SIGNED MESSAGE":

@@ -1,18 +1,26 @@
 // Package cert reads, evaluates and edits OpenPGP certificates and secret keys
 // (RFC 9580, section 10).
 //
+// A [Cert] is a primary key, user IDs and subkeys, each with its self-signatures.
+// [Parse] verifies every self-signature once and drops what does not verify, as
+// well as other people's certifications and photographs. Superseded
+// self-signatures stay, because other programs judge an old file by the
+// signature that was in force when it was written. Expiry and the choice of a
+// subkey are then worked out from the signatures whenever they are asked for. A
+// Cert never changes: merging, revoking and extending return a new one.
+//
+// Two things need more than the certificate. A revocation by a designated
+// revoker takes effect in [Cert.WithRevokers]. A certificate in a vault's
+// membership log is read by [ParseLogged], under rules that never change.
+//
 // go-crypto parses single packets and does the mathematics. Its Entity type is
 // not used to hold keys: it caches without a lock, gives up on smartcard stubs,
 // and cannot tell a key that merely expired from one that was revoked.
-//
-// Every self-signature is verified once, by [Parse], and what does not verify
-// is dropped, as are other people's certifications and photographs. Superseded
-// self-signatures stay, because other programs judge an old file by the
-// signature that was in force when it was written.
 package cert
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -31,21 +39,28 @@ var (
 	ErrPassphrase = errors.New("wrong passphrase")
 )
 
+// librePGPVersion is the version of GnuPG's newer keys, which RFC 9580 leaves out.
+const librePGPVersion = 5
+
 // A Cert is a certificate, with any secret keys as they were stored. It is
 // immutable and safe for concurrent use.
 type Cert struct {
 	primary key
 	userIDs []userID
 	subkeys []key
-	// opaque holds secret subkeys of unknown algorithms, each with the packets
-	// that followed it, so that storing a key never loses a secret.
+	// unsupported holds subkeys of unknown algorithms, only to store them again.
+	unsupported []key
+	// opaque holds those secret subkeys of unknown algorithms whose public part
+	// cannot be told from the rest, each with the packets that followed it.
 	opaque [][]byte
+	logged bool // the rules of [ParseLogged] apply
 }
 
+// A key is the primary key or a subkey.
 type key struct {
-	public *packet.PublicKey
-	body   []byte  // of the public key packet
-	secret *secret // nil for a public key or a smartcard stub
+	public *packet.PublicKey // nil for an unsupported subkey
+	body   []byte            // of the public key packet
+	secret *secret           // nil for a public key or a smartcard stub
 	signatures
 }
 
@@ -54,17 +69,14 @@ type userID struct {
 	signatures
 }
 
-// signatures holds the verified self-signatures on one component, oldest first.
+// signatures holds the signatures on one key or user ID, oldest first.
 type signatures struct {
-	bindings, revocations []signature
+	bindings, revocations []signature // all verified
+	// unverified holds revocations that claim to be by a designated revoker.
+	unverified []signature
 }
 
-type signature struct {
-	*packet.Signature
-	body []byte
-	// crossSigned says that a subkey has accepted this binding (RFC 9580, 5.2.1.9).
-	crossSigned bool
-}
+func (s signatures) unsigned() bool { return len(s.bindings)+len(s.revocations)+len(s.unverified) == 0 }
 
 // Fingerprint returns the primary key's fingerprint in upper-case hex.
 func (c *Cert) Fingerprint() string { return fmt.Sprintf("%X", c.primary.public.Fingerprint) }
@@ -84,7 +96,7 @@ func (c *Cert) String() string {
 func (c *Cert) Keys() []*packet.PublicKey {
 	var keys []*packet.PublicKey
 	for _, k := range c.keys() {
-		if c.owns(k) || k.secret != nil {
+		if c.isBound(k) || k.secret != nil {
 			keys = append(keys, k.public)
 		}
 	}
@@ -104,13 +116,22 @@ func (c *Cert) keys() []*key {
 	return keys
 }
 
-// owns is false for a subkey that anybody could have appended.
-func (c *Cert) owns(k *key) bool { return k == &c.primary || len(k.bindings) > 0 }
+func (c *Cert) keyWithFingerprint(fingerprint []byte) *key {
+	for _, k := range c.keys() {
+		if bytes.Equal(k.public.Fingerprint, fingerprint) {
+			return k
+		}
+	}
+	return nil
+}
+
+// isBound is false for a subkey without a binding, which anybody could have appended.
+func (c *Cert) isBound(k *key) bool { return k == &c.primary || len(k.bindings) > 0 }
 
 // clone returns a copy whose components can be replaced. Signature lists are
-// shared, and only ever replaced whole.
+// shared with the copy, so they are never changed in place.
 func (c *Cert) clone() *Cert {
-	return &Cert{c.primary, slices.Clone(c.userIDs), slices.Clone(c.subkeys), slices.Clone(c.opaque)}
+	return &Cert{c.primary, slices.Clone(c.userIDs), slices.Clone(c.subkeys), slices.Clone(c.unsupported), slices.Clone(c.opaque), c.logged}
 }
 
 // Public returns the certificate without its secrets.
@@ -120,14 +141,21 @@ func (c *Cert) Public() *Cert {
 	for _, k := range public.keys() {
 		k.secret = nil
 	}
+	for i := range public.unsupported {
+		public.unsupported[i].secret = nil
+	}
 	return public
 }
 
-// Merge returns everything that either copy of a certificate knows, so an old
-// copy can never undo a revocation. Where both have a secret, c's is kept.
+// Merge returns the union of two copies of a certificate, so an old copy can
+// never undo a revocation. Where both have a secret, c's is kept. If c is from a
+// membership log, the result has only what a log would keep.
 func (c *Cert) Merge(other *Cert) (*Cert, error) {
 	if c.Fingerprint() != other.Fingerprint() {
 		return nil, fmt.Errorf("%s and %s are different keys", c, other)
+	}
+	if c.logged {
+		other = other.underLogRules()
 	}
 	merged := c.clone()
 	merged.primary.merge(other.primary)
@@ -135,7 +163,10 @@ func (c *Cert) Merge(other *Cert) (*Cert, error) {
 		merged.addUserID(u)
 	}
 	for _, k := range other.subkeys {
-		merged.addSubkey(k)
+		addKey(&merged.subkeys, k)
+	}
+	for _, k := range other.unsupported {
+		addKey(&merged.unsupported, k)
 	}
 	for _, packets := range other.opaque {
 		if !slices.ContainsFunc(merged.opaque, func(p []byte) bool { return bytes.Equal(p, packets) }) {
@@ -154,13 +185,14 @@ func (c *Cert) addUserID(u userID) *userID {
 	return &c.userIDs[i]
 }
 
-func (c *Cert) addSubkey(k key) *key {
-	i := slices.IndexFunc(c.subkeys, func(have key) bool { return bytes.Equal(have.body, k.body) })
+// addKey merges k into a list of subkeys, and returns the list's copy.
+func addKey(list *[]key, k key) *key {
+	i := slices.IndexFunc(*list, func(have key) bool { return bytes.Equal(have.body, k.body) })
 	if i < 0 {
-		i, c.subkeys = len(c.subkeys), append(c.subkeys, key{public: k.public, body: k.body})
+		i, *list = len(*list), append(*list, key{public: k.public, body: k.body})
 	}
-	c.subkeys[i].merge(k)
-	return &c.subkeys[i]
+	(*list)[i].merge(k)
+	return &(*list)[i]
 }
 
 func (k *key) merge(other key) {
@@ -173,18 +205,30 @@ func (k *key) merge(other key) {
 func (s *signatures) add(other signatures) {
 	s.bindings = union(s.bindings, other.bindings)
 	s.revocations = union(s.revocations, other.revocations)
+
+	// Unverified signatures are compared whole, or a forgery could displace the
+	// true one that it imitates.
+	all := slices.Concat(s.unverified, other.unverified)
+	slices.SortFunc(all, func(x, y signature) int { return bytes.Compare(x.body, y.body) })
+	all = slices.CompactFunc(all, func(x, y signature) bool { return bytes.Equal(x.body, y.body) })
+	s.unverified = slices.DeleteFunc(all, func(x signature) bool {
+		return slices.ContainsFunc(s.revocations, func(y signature) bool { return bytes.Equal(x.HashSuffix, y.HashSuffix) })
+	})
 }
 
-// union compares what was signed, since anybody can alter a signature's
-// unhashed area. Its order depends on the signatures alone, so that every
-// machine settles a tie the same way.
+// union merges lists of verified signatures. Two are the same if they sign the
+// same data, since anybody can alter a signature's unhashed area; of those, one
+// that a membership log accepts is kept.
 func union(a, b []signature) []signature {
 	all := slices.Concat(a, b)
 	slices.SortStableFunc(all, func(x, y signature) int {
-		if order := x.CreationTime.Compare(y.CreationTime); order != 0 {
-			return order
-		}
-		return bytes.Compare(x.HashSuffix, y.HashSuffix)
+		return cmp.Or(compareSignatures(x, y), preferTrue(!x.beyondLog, !y.beyondLog))
 	})
 	return slices.CompactFunc(all, func(x, y signature) bool { return bytes.Equal(x.HashSuffix, y.HashSuffix) })
+}
+
+// compareSignatures orders by date. It breaks ties by content, so that every
+// machine takes the same signature for the newest.
+func compareSignatures(x, y signature) int {
+	return cmp.Or(x.CreationTime.Compare(y.CreationTime), bytes.Compare(x.HashSuffix, y.HashSuffix))
 }

@@ -2,6 +2,7 @@ package cert
 
 import (
 	"cmp"
+	"crypto"
 	"errors"
 	"fmt"
 	"io"
@@ -11,6 +12,8 @@ import (
 	"time"
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
+
+	"pgpfs/openpgp/keypacket"
 )
 
 // lifetime encodes an expiry date (RFC 9580, 5.2.3.13). GnuPG adds it to the
@@ -27,26 +30,43 @@ func lifetime(created, expires time.Time) (*uint32, error) {
 	return new(uint32(expires.Unix() - created.Unix())), nil
 }
 
-// selfSign signs a user ID, a subkey or, with neither, the primary key. The
-// result is read back and verified, since go-crypto hides a signer's failure.
-func (c *Cert) selfSign(primary *packet.PrivateKey, sig *packet.Signature, u *userID, k *key) error {
-	var err error
-	switch {
-	case u != nil:
-		err = sig.SignUserId(u.name, c.Primary(), primary, signingConfig())
-	case k != nil:
-		err = sig.SignKey(k.public, primary, signingConfig())
-	default: // a revocation hashes the same data as a direct-key signature
-		err = sig.SignDirectKeyBinding(c.Primary(), primary, signingConfig())
+// signingHash is long enough for every public-key algorithm.
+const signingHash = crypto.SHA512
+
+// signingConfig leaves out go-crypto's salt notation, which other programs
+// print as noise.
+func signingConfig() *packet.Config {
+	return &packet.Config{NonDeterministicSignaturesViaNotation: new(false)}
+}
+
+func newSignature(by *packet.PublicKey, kind packet.SignatureType, now time.Time) *packet.Signature {
+	return &packet.Signature{
+		Version:      by.Version,
+		SigType:      kind,
+		PubKeyAlgo:   by.PubKeyAlgo,
+		Hash:         signingHash,
+		CreationTime: now,
+		IssuerKeyId:  new(by.KeyId),
 	}
+}
+
+// selfSign signs the subject and attaches the signature. It reads the result back
+// and verifies it, since go-crypto hides a signer's failure.
+func (c *Cert) selfSign(primary *packet.PrivateKey, sig *packet.Signature, about subject) error {
+	h, err := sig.PrepareSign(nil)
 	if err != nil {
+		return err
+	}
+	_, data := c.signedData(&signature{Signature: sig}, about)
+	h.Write(data)
+	if err := keypacket.Sign(sig, h, primary, signingConfig()); err != nil {
 		return err
 	}
 	body, err := bodyOf(sig)
 	if err != nil {
 		return err
 	}
-	if parsed, ok := c.selfSignature(body); !ok || !c.attach(parsed, u, k) {
+	if parsed, ok := parseSignature(body); !ok || !c.attach(parsed, about) {
 		return fmt.Errorf("key %s made a signature that does not verify", c)
 	}
 	return nil
@@ -68,7 +88,7 @@ func (u *Unlocked) Revoke(reason packet.ReasonForRevocation, now time.Time) (*Ce
 	c := u.clone()
 	sig := newSignature(c.Primary(), packet.SigTypeKeyRevocation, now)
 	sig.RevocationReason = &reason
-	return c, c.selfSign(primary, sig, nil, nil)
+	return c, c.selfSign(primary, sig, subject{})
 }
 
 // Extend returns the certificate with a new expiry date, or none if expires is
@@ -80,12 +100,12 @@ func (u *Unlocked) Extend(now, expires time.Time) (*Cert, error) {
 // Prolong is like [Unlocked.Extend], but leaves alone each key that lasts longer.
 func (u *Unlocked) Prolong(now, expires time.Time) (*Cert, error) {
 	return u.setExpiry(now, expires, func(k *key) bool {
-		end := u.firstExpiry(k)
+		end := u.ownExpiry(k, now)
 		return !end.IsZero() && (expires.IsZero() || end.Before(expires))
 	})
 }
 
-// setExpiry renews those of u's keys in use that are due.
+// setExpiry renews each key that is in use and for which due is true.
 func (u *Unlocked) setExpiry(now, expires time.Time, due func(*key) bool) (*Cert, error) {
 	if u.Revoked() {
 		return nil, fmt.Errorf("key %s %w", u, ErrRevoked)
@@ -103,27 +123,30 @@ func (u *Unlocked) setExpiry(now, expires time.Time, due func(*key) bool) (*Cert
 		if subkey != nil {
 			created = subkey.public.CreationTime
 		}
-		sig, err := old.successor(c.Primary(), now)
+		sig, err := old.renewed(c.Primary(), now)
 		if err != nil {
 			return err
 		}
 		if sig.KeyLifetimeSecs, err = lifetime(created, expires); err != nil {
 			return err
 		}
-		if id != nil { // equal dates would otherwise leave the choice to chance
+		// All user IDs get the same date, so the primary one has to be marked.
+		if id != nil {
 			sig.IsPrimaryId = new(id.name == u.UserID())
 		}
-		return c.selfSign(primary, sig, id, subkey)
+		return c.selfSign(primary, sig, subject{id, subkey})
 	}
 
 	var errs []error
 	// A version 4 direct-key signature may exist only to name a revoker, which
-	// a successor would not carry over.
+	// a renewed one would not carry over.
 	if direct := c.primary.newest(); direct != nil && due(&u.primary) && (direct.Version == 6 || direct.KeyLifetimeSecs != nil || c.UserID() == "") {
 		errs = append(errs, renew(direct, nil, nil))
 	}
+	allExpired := !slices.ContainsFunc(c.userIDs, func(id userID) bool { return id.valid() && !id.newest().expired(now) })
 	for i := range c.userIDs {
-		if id := &c.userIDs[i]; id.valid() && due(&u.primary) {
+		// A user ID that has expired stays so, unless all have.
+		if id := &c.userIDs[i]; id.valid() && due(&u.primary) && (!id.newest().expired(now) || allExpired) {
 			errs = append(errs, renew(id.newest(), id, nil))
 		}
 	}
@@ -135,23 +158,20 @@ func (u *Unlocked) setExpiry(now, expires time.Time, due func(*key) bool) (*Cert
 	return c, cmp.Or(errs...)
 }
 
-// inUse reports whether a subkey was good until now, or until the primary key
-// expired, or is the last one left for its purpose.
+// inUse reports whether a subkey has not expired, expired together with the primary
+// key, or is the best one left for its purpose.
 func (c *Cert) inUse(k *key, now time.Time) bool {
 	if k.newest() == nil || len(k.revocations) > 0 {
 		return false
 	}
 	encryption, _ := c.choose(now, "encryption", c.encrypts)
 	signing, _ := c.choose(now, "signing", c.signs)
-	return !c.expired(k, now) || c.expiry(k).Equal(c.expiry(&c.primary)) || k == encryption || k == signing
+	return !c.expired(k, now) || c.expiry(k, now).Equal(c.expiry(&c.primary, now)) || k == encryption || k == signing
 }
 
-// successor returns an unsigned signature that says what s says and is newer.
-func (s *signature) successor(by *packet.PublicKey, now time.Time) (*packet.Signature, error) {
-	old, err := decode[*packet.Signature](tagSignature, s.body) // a copy that may be changed
-	if err != nil {
-		return nil, err
-	}
+// renewed returns a newer signature with the same statements as s, not yet signed.
+func (s *signature) renewed(by *packet.PublicKey, now time.Time) (_ *packet.Signature, err error) {
+	old, _ := parseSignature(s.body) // a copy that may be changed
 	if now.Unix() <= old.CreationTime.Unix() {
 		now = old.CreationTime.Add(time.Second)
 	}

@@ -2,6 +2,7 @@ package cert
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
@@ -57,24 +58,24 @@ func Generate(name string, profile Profile, now, expires time.Time) (*Unlocked, 
 	}
 	setProperties(properties, lifetime)
 	if profile != GnuPG {
-		if err := c.selfSign(primary, properties, nil, nil); err != nil {
+		if err := c.selfSign(primary, properties, subject{}); err != nil {
 			return nil, err
 		}
 	}
-	if err := c.selfSign(primary, certification, c.addUserID(userID{name: name}), nil); err != nil {
+	if err := c.selfSign(primary, certification, subject{userID: c.addUserID(userID{name: name})}); err != nil {
 		return nil, err
 	}
 	// The subkey has no expiry of its own, so extending the primary key is enough.
 	binding := newSignature(c.Primary(), packet.SigTypeSubkeyBinding, now)
 	binding.FlagsValid, binding.FlagEncryptStorage, binding.FlagEncryptCommunications = true, true, true
-	if err := c.selfSign(primary, binding, nil, &c.subkeys[0]); err != nil {
+	if err := c.selfSign(primary, binding, subject{subkey: &c.subkeys[0]}); err != nil {
 		return nil, err
 	}
 	return &Unlocked{c, u.private}, nil
 }
 
-// keyPair takes only the keys from a go-crypto entity, whose self-signatures
-// allow neither every user ID nor our preferences.
+// keyPair has go-crypto generate an entity, and takes only its keys. The entity's
+// self-signatures cannot hold every user ID, nor our preferences.
 func keyPair(profile Profile, now time.Time) (primary, subkey *packet.PrivateKey, err error) {
 	config := &packet.Config{Time: func() time.Time { return now }}
 	switch profile {
@@ -111,4 +112,17 @@ func setProperties(sig *packet.Signature, lifetime *uint32) {
 		sig.SEIPDv2 = true
 		sig.PreferredCipherSuites = [][2]uint8{{aes256, gcm}, {aes256, ocb}, {aes128, ocb}}
 	}
+}
+
+// Native reports whether the key is unlikely to be held by GnuPG: it is of a
+// version that GnuPG lacks, or has exactly the preferences that [Generate] writes.
+func (c *Cert) Native() bool {
+	if c.Primary().Version == 6 {
+		return true
+	}
+	var ours packet.Signature
+	setProperties(&ours, nil)
+	its := c.Preferences()
+	return its != nil && slices.Equal(its.PreferredSymmetric, ours.PreferredSymmetric) &&
+		slices.Equal(its.PreferredHash, ours.PreferredHash) && slices.Equal(its.PreferredCompression, ours.PreferredCompression)
 }

@@ -120,3 +120,11 @@ func (c *Cert) verify(data, signature []byte) error {
 	h.Write(data)
 	return key.VerifySignature(h, sig)
 }
+
+// signDetached returns a binary signature packet over data.
+func signDetached(priv *packet.PrivateKey, data []byte, now time.Time) []byte {
+	sig := newSignature(&priv.PublicKey, packet.SigTypeBinary, now)
+	h := must(sig.PrepareSign(nil))
+	h.Write(data)
+	return appendPacket(nil, tagSignature, must(bodyOf(must(sig, sig.Sign(h, priv, signingConfig())))))
+}

@@ -9,13 +9,11 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 )
 
-const (
-	// MaxFileSize bounds a file of keys.
-	MaxFileSize = 32 << 20
-	// maxParts bounds the user IDs, subkeys and self-signatures of one
-	// certificate, and with them the time spent verifying it.
-	maxParts = 2000
-)
+// MaxFileSize bounds a file of keys.
+const MaxFileSize = 32 << 20
+
+// maxMisplaced bounds the revocations that are tried on every key in a file.
+const maxMisplaced = 100
 
 var errDamaged = errors.New("the key is damaged or cut short: export or copy it again")
 
@@ -27,11 +25,18 @@ type File struct {
 	Revocations [][]byte
 	// Skipped says why other certificates in the file could not be read.
 	Skipped []error
+
+	logged bool
+	// misplaced holds revocations that follow a key which they are not for, as when
+	// files are joined. They may be for another key in the file.
+	misplaced [][]byte
 }
 
 // Parse returns the certificates in data, of which there is at least one.
-func Parse(data []byte) ([]*Cert, error) {
-	f, err := ParseFile(data)
+func Parse(data []byte) ([]*Cert, error) { return parseCerts(data, false) }
+
+func parseCerts(data []byte, logged bool) ([]*Cert, error) {
+	f, err := parseFile(data, logged)
 	if err != nil {
 		return nil, err
 	}
@@ -42,8 +47,9 @@ func Parse(data []byte) ([]*Cert, error) {
 }
 
 // ParseOne is [Parse] for data that must hold exactly one certificate.
-func ParseOne(data []byte) (*Cert, error) {
-	certs, err := Parse(data)
+func ParseOne(data []byte) (*Cert, error) { return onlyCert(Parse(data)) }
+
+func onlyCert(certs []*Cert, err error) (*Cert, error) {
 	if err != nil {
 		return nil, err
 	}
@@ -55,7 +61,9 @@ func ParseOne(data []byte) (*Cert, error) {
 
 // ParseFile reads binary or armored keys, public or secret, and merges copies
 // of one key. It fails if it finds neither a certificate nor a revocation.
-func ParseFile(data []byte) (*File, error) {
+func ParseFile(data []byte) (*File, error) { return parseFile(data, false) }
+
+func parseFile(data []byte, logged bool) (*File, error) {
 	if len(data) > MaxFileSize {
 		return nil, fmt.Errorf("a file of keys may have at most %d MiB", MaxFileSize>>20)
 	}
@@ -63,13 +71,21 @@ func ParseFile(data []byte) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := new(File)
+	f := &File{logged: logged}
 	for _, packets := range blocks {
 		if err := f.addBlock(packets); err != nil {
 			return nil, err
 		}
 	}
 	f.Revocations = slices.DeleteFunc(f.Revocations, f.revoke)
+	if !logged && len(f.Certs) > 1 {
+		for _, revocation := range f.misplaced[:min(len(f.misplaced), maxMisplaced)] {
+			f.revoke(revocation)
+		}
+	}
+	for i, c := range f.Certs {
+		f.Certs[i] = c.WithRevokers(f.Certs)
+	}
 	switch {
 	case len(f.Certs)+len(f.Revocations) > 0:
 		return f, nil
@@ -120,7 +136,7 @@ func splitPackets(data []byte) ([]*packet.OpaquePacket, error) {
 		}
 		switch p.Tag {
 		case tagSignature, tagSecretKey, tagPublicKey, tagSecretSubkey, tagPublicSubkey, tagUserID, tagUserAttribute:
-			p.Contents = bytes.Clone(p.Contents) // sheds the reader's spare capacity
+			p.Contents = bytes.Clone(p.Contents) // the reader's buffer is larger than the packet
 			packets = append(packets, p)
 		case tagMarker, tagTrust, tagPadding:
 		default:
@@ -136,8 +152,8 @@ func isPrimary(p *packet.OpaquePacket) bool { return p.Tag == tagPublicKey || p.
 
 func isComponent(p *packet.OpaquePacket) bool { return p.Tag != tagSignature }
 
-// cut splits packets before the next one, after the first, that starts a group.
-func cut(packets []*packet.OpaquePacket, starts func(*packet.OpaquePacket) bool) (group, rest []*packet.OpaquePacket) {
+// cutBefore splits packets where the second group starts.
+func cutBefore(packets []*packet.OpaquePacket, starts func(*packet.OpaquePacket) bool) (group, rest []*packet.OpaquePacket) {
 	if i := slices.IndexFunc(packets[1:], starts); i >= 0 {
 		return packets[:i+1], packets[i+1:]
 	}
@@ -147,7 +163,7 @@ func cut(packets []*packet.OpaquePacket, starts func(*packet.OpaquePacket) bool)
 func (f *File) addBlock(packets []*packet.OpaquePacket) error {
 	for len(packets) > 0 {
 		var group []*packet.OpaquePacket
-		group, packets = cut(packets, isPrimary)
+		group, packets = cutBefore(packets, isPrimary)
 		if !isPrimary(group[0]) {
 			if slices.ContainsFunc(group, isComponent) {
 				return errDamaged
@@ -155,11 +171,12 @@ func (f *File) addBlock(packets []*packet.OpaquePacket) error {
 			f.addRevocations(group)
 			continue
 		}
-		c, err := assemble(group)
+		c, otherRevocations, err := assemble(group, f.logged)
 		if err != nil {
 			f.Skipped = append(f.Skipped, err)
 			continue
 		}
+		f.misplaced = append(f.misplaced, otherRevocations...)
 		i := slices.IndexFunc(f.Certs, func(have *Cert) bool { return bytes.Equal(have.primary.body, c.primary.body) })
 		if i < 0 {
 			f.Certs = append(f.Certs, c)
@@ -172,8 +189,7 @@ func (f *File) addBlock(packets []*packet.OpaquePacket) error {
 
 func (f *File) addRevocations(packets []*packet.OpaquePacket) {
 	for _, p := range packets {
-		sig, err := decode[*packet.Signature](tagSignature, p.Contents)
-		if err == nil && sig.SigType == packet.SigTypeKeyRevocation {
+		if sig, ok := parseSignature(p.Contents); ok && revokesKey(sig.SigType) {
 			f.Revocations = append(f.Revocations, p.Contents)
 		}
 	}
@@ -185,150 +201,4 @@ func (f *File) revoke(revocation []byte) (found bool) {
 		f.Certs[i], found = f.Certs[i].WithRevocation(revocation)
 	}
 	return found
-}
-
-// assemble builds a certificate from its packets (RFC 9580, 10.1).
-func assemble(packets []*packet.OpaquePacket) (*Cert, error) {
-	primary, err := parseKey(packets[0])
-	if err != nil {
-		return nil, err
-	}
-	c := &Cert{primary: primary}
-	for parts := 0; len(packets) > 0; parts++ {
-		var group []*packet.OpaquePacket
-		group, packets = cut(packets, isComponent)
-		u, k, err := c.addComponent(group)
-		if err != nil {
-			return nil, err
-		}
-		for _, p := range group[1:] {
-			if sig, ok := c.selfSignature(p.Contents); ok && parts <= maxParts {
-				c.attach(sig, u, k)
-				parts++
-			}
-		}
-		if parts > maxParts {
-			return nil, fmt.Errorf("key %s has more than %d user IDs, subkeys and self-signatures", c.Fingerprint(), maxParts)
-		}
-	}
-	c.userIDs = slices.DeleteFunc(c.userIDs, func(u userID) bool { return len(u.bindings)+len(u.revocations) == 0 })
-	return c, nil
-}
-
-// addComponent adds the user ID or subkey that group starts with, if any.
-func (c *Cert) addComponent(group []*packet.OpaquePacket) (*userID, *key, error) {
-	switch head := group[0]; head.Tag {
-	case tagUserID:
-		return c.addUserID(userID{name: string(head.Contents)}), nil, nil
-	case tagPublicSubkey, tagSecretSubkey:
-		k, err := parseKey(head)
-		switch {
-		case err == nil:
-			return nil, c.addSubkey(k), nil
-		case k.public != nil:
-			return nil, nil, err // a known algorithm with an unreadable secret
-		case head.Tag == tagSecretSubkey:
-			var raw []byte
-			for _, p := range group {
-				raw = appendPacket(raw, p.Tag, p.Contents)
-			}
-			c.opaque = append(c.opaque, raw)
-		}
-	}
-	return nil, nil, nil
-}
-
-// parseKey returns the public half even when it fails on the secret one.
-func parseKey(p *packet.OpaquePacket) (key, error) {
-	publicTag := uint8(tagPublicSubkey)
-	if isPrimary(p) {
-		publicTag = tagPublicKey
-	}
-	// A secret key packet starts with a public one (RFC 9580, 5.5.3).
-	public, err := decode[*packet.PublicKey](publicTag, p.Contents)
-	if err != nil {
-		return key{}, fmt.Errorf("cannot read the key: %w", err)
-	}
-	body, err := bodyOf(public)
-	if err != nil || !bytes.HasPrefix(p.Contents, body) {
-		return key{}, errDamaged
-	}
-	k := key{public: public, body: body}
-	if p.Tag != publicTag {
-		if k.secret, err = parseSecret(p, k); err != nil {
-			return k, fmt.Errorf("cannot read secret key %X: %w", public.Fingerprint, err)
-		}
-	}
-	return k, nil
-}
-
-// selfSignature parses a signature that may be the primary key's own. go-crypto
-// refuses unknown critical subpackets, but leaves critical notations to us.
-func (c *Cert) selfSignature(body []byte) (signature, bool) {
-	sig, err := decode[*packet.Signature](tagSignature, body)
-	if err != nil || sig.Version != c.primary.public.Version || hasCriticalNotation(sig) {
-		return signature{}, false
-	}
-	return signature{Signature: sig, body: body}, sig.IssuerKeyId == nil || sig.CheckKeyIdOrFingerprint(c.primary.public)
-}
-
-func hasCriticalNotation(sig *packet.Signature) bool {
-	return slices.ContainsFunc(sig.Notations, func(n *packet.Notation) bool { return n.IsCritical })
-}
-
-// attach adds sig if it verifies, to the user ID or subkey that it follows or
-// to the primary key. Signatures on the primary key count wherever they stand,
-// since people revoke by appending a revocation certificate to a file.
-func (c *Cert) attach(sig signature, u *userID, k *key) bool {
-	primary := c.primary.public
-	var list *[]signature
-	switch sig.SigType {
-	case packet.SigTypeDirectSignature:
-		if primary.VerifyDirectKeySignature(sig.Signature) == nil {
-			list = &c.primary.bindings
-		}
-	case packet.SigTypeKeyRevocation:
-		if primary.VerifyRevocationSignature(sig.Signature) == nil {
-			list = &c.primary.revocations
-		}
-	case packet.SigTypeGenericCert, packet.SigTypePersonaCert, packet.SigTypeCasualCert, packet.SigTypePositiveCert:
-		if u != nil && primary.VerifyUserIdSignature(u.name, primary, sig.Signature) == nil {
-			list = &u.bindings
-		}
-	case packet.SigTypeCertificationRevocation:
-		if u != nil && primary.VerifyUserIdSignature(u.name, primary, sig.Signature) == nil {
-			list = &u.revocations
-		}
-	case packet.SigTypeSubkeyBinding:
-		if k != nil && verifyBinding(primary, k.public, &sig) {
-			list = &k.bindings
-		}
-	case packet.SigTypeSubkeyRevocation:
-		if k != nil && primary.VerifySubkeyRevocationSignature(sig.Signature, k.public) == nil {
-			list = &k.revocations
-		}
-	}
-	if list != nil {
-		*list = union(*list, []signature{sig})
-	}
-	return list != nil
-}
-
-// verifyBinding checks a subkey binding and notes whether the subkey signed back.
-func verifyBinding(primary, subkey *packet.PublicKey, sig *signature) bool {
-	// go-crypto demands the back-signature exactly when FlagSign is set.
-	asSigning := *sig.Signature
-	asSigning.FlagSign = true
-	sig.crossSigned = sig.EmbeddedSignature != nil && primary.VerifyKeySignature(subkey, &asSigning) == nil
-	return sig.crossSigned || primary.VerifyKeySignature(subkey, sig.Signature) == nil
-}
-
-// WithRevocation applies one of [File.Revocations], if it is this key's.
-func (c *Cert) WithRevocation(body []byte) (*Cert, bool) {
-	revoked := c.clone()
-	sig, ok := c.selfSignature(body)
-	if !ok || !revoked.attach(sig, nil, nil) {
-		return c, false
-	}
-	return revoked, true
 }

@@ -11,6 +11,8 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 	"github.com/ProtonMail/go-crypto/openpgp/s2k"
+
+	"pgpfs/openpgp/keypacket"
 )
 
 // Argon2 limits, in KiB and in KiB times passes. The costliest setting that
@@ -25,21 +27,29 @@ const maxIterations = 65011712
 
 // A secret is a secret key packet as it was stored.
 type secret struct {
-	tag  uint8
-	body []byte
-	s2k  string // the S2K specifier; empty if there is no passphrase
+	tag       uint8
+	body      []byte
+	protected bool
+	s2k       string            // the S2K specifier, if it has one
+	unusual   *keypacket.Secret // set if go-crypto cannot read the packet
 }
 
 // parseSecret returns nil for a stub, which GnuPG exports in place of a secret
 // that is on a smartcard or kept offline.
 func parseSecret(p *packet.OpaquePacket, k key) (*secret, error) {
-	specifier := s2kSpecifier(p.Contents[len(k.body):], k.public.Version)
+	specifier := keypacket.S2KSpecifier(p.Contents[len(k.body):], k.public.Version)
 	if specifier != "" && s2k.Mode(specifier[0]) == s2k.GnuS2K {
 		return nil, nil
 	}
-	s := &secret{tag: p.Tag, body: p.Contents, s2k: specifier}
-	if _, err := s.decode(); err != nil {
-		return nil, err
+	s := &secret{tag: p.Tag, body: p.Contents, protected: specifier != "", s2k: specifier}
+	if _, err := decode[*packet.PrivateKey](s.tag, s.body); err != nil {
+		if s.unusual, err = keypacket.ParseSecret(k.public, k.body, p.Contents[len(k.body):]); err != nil {
+			return nil, err
+		}
+		if s.protected = s.unusual.Protected(); !s.protected {
+			_, err = s.decode()
+		}
+		return s, err
 	}
 	const argon2Size, passesAt, memoryAt = 20, 17, 19
 	if len(specifier) == argon2Size {
@@ -52,38 +62,12 @@ func parseSecret(p *packet.OpaquePacket, k key) (*secret, error) {
 	return s, nil
 }
 
-// s2kSpecifier finds the specifier in the fields that follow the public key
-// (RFC 9580, 5.5.3 and 3.7.1). go-crypto keeps it private.
-func s2kSpecifier(fields []byte, version int) string {
-	if len(fields) == 0 || packet.S2KType(fields[0]) < packet.S2KAEAD {
-		return ""
-	}
-	start := 2 // usage and cipher
-	if packet.S2KType(fields[0]) == packet.S2KAEAD {
-		start++ // AEAD mode
-	}
-	switch version {
-	case 5:
-		start++ // an octet count
-	case 6:
-		start += 2 // two of them
-	}
-	if start >= len(fields) {
-		return ""
-	}
-	size := 2
-	switch s2k.Mode(fields[start]) {
-	case s2k.SaltedS2K:
-		size = 10
-	case s2k.IteratedSaltedS2K:
-		size = 11
-	case s2k.Argon2S2K:
-		size = 20
-	}
-	return string(fields[start:min(start+size, len(fields))])
-}
-
+// decode returns the secret key, which is still encrypted if it has a passphrase.
+// An unusual one must have none.
 func (s *secret) decode() (*packet.PrivateKey, error) {
+	if s.unusual != nil {
+		return s.unusual.Open(nil)
+	}
 	return decode[*packet.PrivateKey](s.tag, s.body)
 }
 
@@ -93,7 +77,7 @@ func (c *Cert) HasSecret() bool { return c.Secrets() > 0 }
 // Secrets counts the secret keys.
 func (c *Cert) Secrets() int {
 	n := len(c.opaque)
-	for _, k := range c.keys() {
+	for _, k := range slices.Concat([]key{c.primary}, c.subkeys, c.unsupported) {
 		if k.secret != nil {
 			n++
 		}
@@ -113,24 +97,24 @@ func (c *Cert) HasSecretsOf(other *Cert) bool {
 // Decrypts reports whether a secret key here can open session keys wrapped for
 // keyID, where zero stands for a hidden recipient.
 func (c *Cert) Decrypts(keyID uint64) bool {
-	return slices.ContainsFunc(c.keys(), func(k *key) bool { return k.secret != nil && opens(k.public, keyID) })
+	return slices.ContainsFunc(c.keys(), func(k *key) bool { return k.secret != nil && canDecrypt(k.public, keyID) })
 }
 
-// opens disregards flags, expiry and revocation: what was once encrypted to a
+// canDecrypt disregards flags, expiry and revocation: what was once encrypted to a
 // key must stay readable.
-func opens(k *packet.PublicKey, keyID uint64) bool {
+func canDecrypt(k *packet.PublicKey, keyID uint64) bool {
 	return k.PubKeyAlgo.CanEncrypt() && (keyID == 0 || keyID == k.KeyId)
 }
 
 // Protected reports whether any secret key has a passphrase.
 func (c *Cert) Protected() bool {
-	return slices.ContainsFunc(c.keys(), func(k *key) bool { return k.secret != nil && k.secret.s2k != "" })
+	return slices.ContainsFunc(c.keys(), func(k *key) bool { return k.secret != nil && k.secret.protected })
 }
 
 // Exposed reports whether any secret key lacks a passphrase.
 func (c *Cert) Exposed() bool { return slices.ContainsFunc(c.keys(), (*key).exposed) }
 
-func (k *key) exposed() bool { return k.secret != nil && k.secret.s2k == "" }
+func (k *key) exposed() bool { return k.secret != nil && !k.secret.protected }
 
 // ProtectExposed returns the certificate with passphrase on the secret keys that had none.
 func (c *Cert) ProtectExposed(passphrase []byte) (_ *Cert, err error) {
@@ -158,9 +142,15 @@ type Unlocked struct {
 // locked; see [Unlocked.Complete].
 func (c *Cert) Unlock(passphrases ...[]byte) (*Unlocked, error) {
 	u := &Unlocked{c, map[string]*packet.PrivateKey{}}
-	byS2K := map[string][]*packet.PrivateKey{} // one derivation serves a whole group
+	byS2K := map[string][]*packet.PrivateKey{} // keys with the same S2K need only one derivation
+	protected, opened := false, false
 	for _, k := range c.keys() {
 		if k.secret == nil {
+			continue
+		}
+		protected = protected || !k.exposed()
+		if k.secret.unusual != nil && !k.exposed() {
+			opened = u.unlockUnusual(k, passphrases) || opened
 			continue
 		}
 		priv, err := k.secret.decode()
@@ -172,7 +162,6 @@ func (c *Cert) Unlock(passphrases ...[]byte) (*Unlocked, error) {
 			byS2K[k.secret.s2k] = append(byS2K[k.secret.s2k], priv)
 		}
 	}
-	opened := len(byS2K) == 0
 	for _, passphrase := range passphrases {
 		for specifier, group := range byS2K {
 			if packet.DecryptPrivateKeys(group, passphrase) == nil {
@@ -180,15 +169,34 @@ func (c *Cert) Unlock(passphrases ...[]byte) (*Unlocked, error) {
 			}
 			opened = opened || !group[0].Encrypted
 			if s2k.Mode(specifier[0]) == s2k.Argon2S2K {
-				debug.FreeOSMemory() // or a mount would size its heap by Argon2's block
+				debug.FreeOSMemory() // otherwise a mount's heap would stay as large as Argon2's memory
 			}
 		}
 	}
-	if !opened {
+	if protected && !opened {
 		return nil, ErrPassphrase
 	}
 	maps.DeleteFunc(u.private, func(_ string, priv *packet.PrivateKey) bool { return priv.Encrypted })
 	return u, nil
+}
+
+// unlockUnusual unlocks a key that go-crypto cannot decrypt.
+func (u *Unlocked) unlockUnusual(k *key, passphrases [][]byte) bool {
+	for _, passphrase := range passphrases {
+		if priv, err := k.secret.unusual.Open(passphrase); err == nil {
+			u.private[string(k.body)] = priv
+			return true
+		}
+	}
+	return false
+}
+
+// Secret returns the unlocked secret of public, valid or not, or nil.
+func (u *Unlocked) Secret(public *packet.PublicKey) *packet.PrivateKey {
+	if k := u.keyWithFingerprint(public.Fingerprint); k != nil {
+		return u.private[string(k.body)]
+	}
+	return nil
 }
 
 // Complete reports whether every secret key was unlocked.
@@ -199,15 +207,15 @@ func (u *Unlocked) Complete() bool { return len(u.private) == u.Secrets() }
 func (u *Unlocked) PrivateKeys(keyID uint64) []*packet.PrivateKey {
 	var found []*packet.PrivateKey
 	for _, k := range u.keys() {
-		if priv := u.private[string(k.body)]; priv != nil && opens(k.public, keyID) {
+		if priv := u.private[string(k.body)]; priv != nil && canDecrypt(k.public, keyID) {
 			found = append(found, priv)
 		}
 	}
 	return found
 }
 
-// Signer returns the best signing key whose secret is at hand. If expiry is the
-// only objection, it returns both the key and [ErrExpired].
+// Signer returns the best signing key whose secret is unlocked. If that key has
+// expired, it returns both the key and [ErrExpired].
 func (u *Unlocked) Signer(now time.Time) (*packet.PrivateKey, error) {
 	if public, err := u.SigningKey(now); public == nil {
 		return nil, err
@@ -251,8 +259,9 @@ func (u *Unlocked) Protect(passphrase []byte) (*Cert, error) {
 	return c, nil
 }
 
-// protection is the strongest that a key's peers can import: GnuPG knows neither
-// Argon2 nor AEAD. The Argon2 setting is the second of RFC 9580, 3.7.1.4.
+// protection returns the strongest settings that other programs can import. GnuPG
+// knows neither Argon2 nor AEAD, so only version 6 keys get them.
+// The Argon2 setting is the second of RFC 9580, 3.7.1.4.
 func protection(version int) *packet.Config {
 	config := &packet.Config{DefaultCipher: packet.CipherAES256}
 	if version < 6 {

@@ -8,6 +8,8 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 	"github.com/ProtonMail/go-crypto/openpgp/s2k"
 	gocrypto "github.com/ProtonMail/go-crypto/openpgp/v2"
+
+	"pgpfs/openpgp/keypacket"
 )
 
 func TestProfiles(t *testing.T) {
@@ -24,7 +26,7 @@ func TestProfiles(t *testing.T) {
 		if modern := want.version == 6; theirs.PrimarySelfSignature.SEIPDv2 != modern || u.SEIPDv2() != modern {
 			t.Errorf("profile %d: SEIPD v2 should be %v", profile, modern)
 		}
-		wantError(t, u.verify(nil, must(SignDetached(must(u.Signer(day(1))), nil, day(1)))), nil)
+		wantError(t, u.verify(nil, signDetached(must(u.Signer(day(1))), nil, day(1))), nil)
 	}
 }
 
@@ -73,7 +75,7 @@ func TestArgon2Limit(t *testing.T) {
 	config.S2KConfig.Argon2Config = &s2k.Argon2Config{NumberOfPasses: 1, DegreeOfParallelism: 1, Memory: 8}
 	wantError(t, primary.EncryptWithConfig([]byte("x"), config), nil)
 	body := must(bodyOf(&primary))
-	cheap := s2kSpecifier(body[len(u.primary.body):], 6)
+	cheap := keypacket.S2KSpecifier(body[len(u.primary.body):], 6)
 	for cost, allowed := range map[string]bool{"\x01\x04\x15": true, "\x01\x04\x16": false, "\xff\x04\x14": false} {
 		costly := bytes.Replace(body, []byte(cheap), []byte(cheap[:len(cheap)-3]+cost), 1)
 		if _, err := Parse(appendPacket(nil, tagSecretKey, costly)); (err == nil) != allowed {

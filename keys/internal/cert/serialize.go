@@ -24,7 +24,11 @@ const (
 )
 
 // stub stands for an absent primary secret: GnuPG's S2K extension 101, mode 1.
-const stub = "\xfe\x00\x65\x00GNU\x01"
+// Version 5 adds the lengths of the fields and of the missing data.
+const (
+	stub         = "\xfe\x00\x65\x00GNU\x01"
+	stubVersion5 = "\xfe\x07\x00\x65\x00GNU\x01\x00\x00\x00\x00"
+)
 
 // Bytes returns the public certificate in binary.
 func (c *Cert) Bytes() []byte { return c.Public().serialize() }
@@ -40,6 +44,8 @@ func (c *Cert) serialize() []byte {
 		out = appendPacket(out, tagSecretKey, c.primary.secret.body)
 	case c.HasSecret() && c.primary.public.Version == 4:
 		out = appendPacket(out, tagSecretKey, slices.Concat(c.primary.body, []byte(stub)))
+	case c.HasSecret() && c.primary.public.Version == 5:
+		out = appendPacket(out, tagSecretKey, slices.Concat(c.primary.body, []byte(stubVersion5)))
 	default:
 		out = appendPacket(out, tagPublicKey, c.primary.body)
 	}
@@ -47,10 +53,10 @@ func (c *Cert) serialize() []byte {
 	for _, u := range c.userIDs {
 		out = u.appendTo(appendPacket(out, tagUserID, []byte(u.name)))
 	}
-	for _, k := range c.subkeys {
+	for _, k := range slices.Concat(c.subkeys, c.unsupported) {
 		if k.secret != nil {
 			out = k.appendTo(appendPacket(out, tagSecretSubkey, k.secret.body))
-		} else if len(k.bindings)+len(k.revocations) > 0 {
+		} else if !k.unsigned() {
 			out = k.appendTo(appendPacket(out, tagPublicSubkey, k.body))
 		}
 	}
@@ -58,7 +64,10 @@ func (c *Cert) serialize() []byte {
 }
 
 func (s signatures) appendTo(out []byte) []byte {
-	for _, sig := range slices.Concat(s.revocations, s.bindings) {
+	// A revocation has the same place before and after it is verified.
+	revocations := slices.Concat(s.revocations, s.unverified)
+	slices.SortStableFunc(revocations, compareSignatures)
+	for _, sig := range slices.Concat(revocations, s.bindings) {
 		out = appendPacket(out, tagSignature, sig.body)
 	}
 	return out

@@ -96,7 +96,7 @@ func TestUserIDs(t *testing.T) {
 
 func TestSigningSubkeyMustSignBack(t *testing.T) {
 	subkey, data := signingKey(born), []byte("data")
-	signature := must(SignDetached(subkey, data, day(1)))
+	signature := signDetached(subkey, data, day(1))
 	b := standard(asIs)
 	u := must(b.subkey(subkey, b.signsBack(subkey)).cert().Unlock())
 	wantError(t, u.verify(data, signature), nil)
@@ -120,7 +120,7 @@ func TestSigningSubkeyMustSignBack(t *testing.T) {
 
 func TestCertifyOnlyKeyDoesNotSign(t *testing.T) {
 	b := standard(func(s *packet.Signature) { s.FlagSign = false })
-	wantError(t, b.cert().verify(nil, must(SignDetached(b.primary, nil, day(1)))), ErrUnusable)
+	wantError(t, b.cert().verify(nil, signDetached(b.primary, nil, day(1))), ErrUnusable)
 }
 
 func TestKeyThatLostItsSigningFlag(t *testing.T) {
@@ -147,7 +147,7 @@ func TestSignaturesAfterExpiryAndRevocation(t *testing.T) {
 	u := must(Generate(testUser, GnuPG, born, day(5)))
 	signer, err := u.Signer(day(9))
 	wantError(t, err, ErrExpired)
-	early, late := must(SignDetached(signer, nil, day(1))), must(SignDetached(signer, nil, day(9)))
+	early, late := signDetached(signer, nil, day(1)), signDetached(signer, nil, day(9))
 	wantError(t, u.verify(nil, late), nil)
 
 	retired, compromised := must(u.Revoke(packet.KeyRetired, day(3))), must(u.Revoke(packet.KeyCompromised, day(3)))

@@ -100,7 +100,7 @@ func (e *Entry) parseCertificates() error {
 }
 
 func parseCertificate(data []byte) (*cert.Cert, error) {
-	c, err := cert.ParseOne(data)
+	c, err := cert.ParseLogged(data)
 	if err != nil {
 		return nil, fmt.Errorf("it holds a bad certificate: %w", err)
 	}

@@ -57,7 +57,7 @@ func parseSignature(data []byte) (*packet.Signature, error) {
 	in := bytes.NewReader(data)
 	p, err := packet.Read(in)
 	sig, ok := p.(*packet.Signature)
-	if err != nil || !ok || in.Len() != 0 || sig.SigType != packet.SigTypeBinary {
+	if err != nil || !ok || in.Len() != 0 || sig.SigType != packet.SigTypeBinary || usesVersion5(sig) {
 		return nil, errors.New("its signature is malformed")
 	}
 	switch sig.Hash {
@@ -77,6 +77,12 @@ func parseSignature(data []byte) (*packet.Signature, error) {
 		return nil, errors.New("its signature was not made for a membership record")
 	}
 	return sig, nil
+}
+
+// usesVersion5 reports whether sig is or holds a signature that not every release
+// can parse. See [cert.ParseLogged].
+func usesVersion5(sig *packet.Signature) bool {
+	return sig != nil && (sig.Version == 5 || usesVersion5(sig.EmbeddedSignature))
 }
 
 func verify(key *packet.PublicKey, sig *packet.Signature, text []byte) error {

@@ -13,7 +13,7 @@ import (
 	"github.com/ProtonMail/go-crypto/eax"
 	"github.com/ProtonMail/go-crypto/ocb"
 
-	"pgpfs/internal/algorithm"
+	"pgpfs/openpgp/internal/algorithm"
 	"pgpfs/openpgp/internal/fault"
 )
 

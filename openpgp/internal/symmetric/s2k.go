@@ -8,7 +8,7 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/s2k"
 
-	"pgpfs/internal/algorithm"
+	"pgpfs/openpgp/internal/algorithm"
 	"pgpfs/openpgp/internal/fault"
 )
 
@@ -65,7 +65,7 @@ func parseS2K(b []byte) (k stringToKey, rest []byte, err error) {
 	}
 	k.salt = b[2:min(size, 10)]
 	if k.mode == s2k.IteratedSaltedS2K {
-		k.count = (16 + int(b[10]&15)) << (b[10]>>4 + 6)
+		k.count = algorithm.IterationCount(b[10])
 	}
 	return k, b[size:], nil
 }

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/crypto/cast5"    //nolint:staticcheck // only to read old messages and keys
 	"golang.org/x/crypto/twofish"  //nolint:staticcheck // only to read old messages and keys
 
-	"pgpfs/internal/algorithm/camellia"
-	"pgpfs/internal/algorithm/idea"
+	"pgpfs/openpgp/internal/algorithm/camellia"
+	"pgpfs/openpgp/internal/algorithm/idea"
 )
 
 // Cipher is a symmetric algorithm's ID (RFC 9580, section 9.3).

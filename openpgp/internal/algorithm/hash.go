@@ -22,3 +22,6 @@ func Hash(id byte) (crypto.Hash, bool) {
 	h, ok := hashes[id]
 	return h, ok
 }
+
+// IterationCount decodes how many octets an iterated S2K hashes (section 3.7.1.3).
+func IterationCount(coded byte) int { return (16 + int(coded&15)) << (coded>>4 + 6) }
