@@ -1,49 +1,34 @@
 package keys
 
-import (
-	"errors"
+import "pgpfs/keys/internal/fault"
 
-	"pgpfs/keys/internal/cert"
-	"pgpfs/keys/internal/gnupg"
-	"pgpfs/openpgp"
-)
-
-// Errors about keys. They arrive wrapped, with the cause and the way out.
+// Errors about keys. They arrive wrapped, with the cause and what to do.
 var (
 	// ErrNoKey means that no key matches a name or opens a message.
-	ErrNoKey = openpgp.ErrNoKey
+	ErrNoKey = fault.ErrNoKey
 	// ErrAmbiguous means that several keys match a name.
-	ErrAmbiguous = errors.New("several keys match")
+	ErrAmbiguous = fault.ErrAmbiguous
 	// ErrUnusableKey means that a key is expired, revoked or not made for the job.
-	ErrUnusableKey = errors.New("the key cannot be used")
+	ErrUnusableKey = fault.ErrUnusableKey
 	// ErrPassphrase means that a passphrase is wrong or unfit.
-	ErrPassphrase = errors.New("wrong passphrase")
+	ErrPassphrase = fault.ErrPassphrase
 	// ErrNeedPassphrase means that a passphrase is needed and none can be had.
-	ErrNeedPassphrase = errors.New("a passphrase is needed")
+	ErrNeedPassphrase = fault.ErrNeedPassphrase
 )
 
-const passphraseHint = "use a terminal, --passphrase-file F or --passphrase-cmd CMD"
-
-// gnupgError puts an error of package gnupg in this package's terms.
-func gnupgError(err error) error {
-	switch {
-	case errors.Is(err, gnupg.ErrNoKey):
-		return explain(ErrNoKey, "%v", err)
-	case errors.Is(err, gnupg.ErrPassphrase):
-		return explain(ErrPassphrase, "wrong passphrase for the GnuPG key")
-	case errors.Is(err, gnupg.ErrNeedPassphrase), errors.Is(err, gnupg.ErrTimeout):
-		return explain(ErrNeedPassphrase, "%v\n%s", err, passphraseHint)
-	}
-	return err
-}
-
-// unusableError puts an error of package cert in this package's terms.
-func unusableError(err error) error {
-	switch {
-	case errors.Is(err, cert.ErrExpired):
-		return explain(ErrUnusableKey, "%v\nits owner can renew it with 'pgpfs key extend' or 'gpg --quick-set-expire'", err)
-	case errors.Is(err, cert.ErrRevoked), errors.Is(err, cert.ErrUnusable):
-		return explain(ErrUnusableKey, "%v", err)
-	}
-	return err
-}
+// Errors about vaults. They arrive wrapped, with the cause and what to do.
+var (
+	// ErrNotVault means that a directory holds no vault.
+	ErrNotVault = fault.ErrNotVault
+	// ErrVaultExists means that a directory already holds a vault.
+	ErrVaultExists = fault.ErrVaultExists
+	// ErrFormat means that a vault is in a format this version cannot read.
+	ErrFormat = fault.ErrFormat
+	// ErrNotMember means that none of the user's keys belongs to a member.
+	ErrNotMember = fault.ErrNotMember
+	// ErrTampered means that a member list is not what its members wrote, or
+	// not what this machine has seen before.
+	ErrTampered = fault.ErrTampered
+	// ErrNoRecipients means that there is nobody to encrypt to.
+	ErrNoRecipients = fault.ErrNoRecipients
+)

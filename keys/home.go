@@ -5,12 +5,17 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+
+	"pgpfs/keys/internal/durable"
+	"pgpfs/keys/internal/keyring"
+	"pgpfs/keys/internal/logstore"
 )
 
-// A Home is the place of one user's keys and state. It holds nothing in memory,
+// A Home is the location of one user's keys and state. It holds nothing in memory,
 // and any number of goroutines and processes may share it.
 type Home struct {
-	keyDir, stateDir string
+	keyring  keyring.Store
+	stateDir string
 }
 
 // OpenHome returns the home in $PGPFS_HOME or else in the XDG data and state
@@ -24,7 +29,7 @@ func OpenHome() (*Home, error) {
 	if errors.Join(dataErr, stateErr) != nil {
 		return nil, errors.New("there is no home directory to keep keys in: set HOME or PGPFS_HOME")
 	}
-	return &Home{keyDir: filepath.Join(data, "keys"), stateDir: state}, nil
+	return &Home{keyring: keyring.Store(filepath.Join(data, "keys")), stateDir: state}, nil
 }
 
 // OpenHomeAt returns the home that keeps everything in dir.
@@ -32,7 +37,7 @@ func OpenHomeAt(dir string) *Home {
 	if abs, err := filepath.Abs(dir); err == nil { // a mount changes its directory
 		dir = abs
 	}
-	return &Home{keyDir: filepath.Join(dir, "keys"), stateDir: dir}
+	return &Home{keyring: keyring.Store(filepath.Join(dir, "keys")), stateDir: dir}
 }
 
 // xdgDir ignores a relative path, as the XDG specification demands.
@@ -50,8 +55,10 @@ func xdgDir(variable, fallback string) (string, error) {
 // StateDir returns the directory for pins, logs and the like, and creates it
 // with mode 0700 if it is missing.
 func (h *Home) StateDir() (string, error) {
-	if err := makeDirDurably(h.stateDir); err != nil {
+	if err := durable.MkdirAll(h.stateDir); err != nil {
 		return "", fmt.Errorf("cannot keep state: %w\nset PGPFS_HOME to a directory that you can write", err)
 	}
 	return h.stateDir, nil
 }
+
+func (h *Home) pins() logstore.Pins { return logstore.Pins(filepath.Join(h.stateDir, "pins")) }

@@ -11,7 +11,8 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
 	"pgpfs/keys/internal/cert"
-	"pgpfs/keys/internal/text"
+	"pgpfs/keys/internal/fault"
+	"pgpfs/keys/quote"
 )
 
 // A Profile selects the version and algorithms of a new key.
@@ -46,16 +47,16 @@ func (h *Home) Generate(o GenerateOptions) (Key, error) {
 	if err != nil {
 		return Key{}, err
 	}
-	var passphrase []byte
+	var chosen []byte
 	if !o.NoPassphrase {
 		if o.Passphrase.Get == nil {
-			return Key{}, explain(ErrNeedPassphrase, "the new key needs a passphrase\n%s, or else --no-passphrase", passphraseHint)
+			return Key{}, fault.Explain(ErrNeedPassphrase, "the new key needs a passphrase\n%s, or else --no-passphrase", fault.PassphraseHint)
 		}
-		if passphrase, err = o.Passphrase.Choose("Passphrase for the new key"); err != nil {
+		if chosen, err = o.Passphrase.Choose("Passphrase for the new key"); err != nil {
 			return Key{}, err
 		}
 	}
-	return h.storeEdit(u.Protect(passphrase))
+	return h.storeEdit(u.Protect(chosen))
 }
 
 func checkUserID(name string) error {
@@ -65,7 +66,7 @@ func checkUserID(name string) error {
 		return errors.New("the user ID is empty: give 'Name <mail>' or just a name")
 	case len(name) > maxUserID:
 		return fmt.Errorf("the user ID is longer than %d bytes", maxUserID)
-	case !utf8.ValidString(name) || text.Printable(name) != name:
+	case !utf8.ValidString(name) || quote.Printable(name) != name:
 		return fmt.Errorf("the user ID %q has control characters or is not UTF-8", name)
 	case opens+closes > 0 && (opens != 1 || closes != 1 || !strings.HasSuffix(name, ">") || strings.HasSuffix(name, "<>")):
 		return fmt.Errorf("the user ID %q is not of the form 'Name <mail>'", name)
@@ -76,9 +77,9 @@ func checkUserID(name string) error {
 // storeEdit stores the result of making or editing a key.
 func (h *Home) storeEdit(c *cert.Cert, err error) (Key, error) {
 	if err != nil {
-		return Key{}, unusableError(err)
+		return Key{}, fault.FromCert(err)
 	}
-	if _, c, err = h.mergeKey(c); err != nil {
+	if _, c, err = h.keyring.Merge(c); err != nil {
 		return Key{}, err
 	}
 	return describeKey(c), nil
@@ -86,7 +87,7 @@ func (h *Home) storeEdit(c *cert.Cert, err error) (Key, error) {
 
 // Own returns the user's key that who names, or the only one if who is empty.
 func (h *Home) Own(who string) (Key, error) {
-	c, err := h.ownKey(who)
+	c, err := h.keyring.ResolveOwn(who)
 	if err != nil {
 		return Key{}, err
 	}
@@ -94,11 +95,11 @@ func (h *Home) Own(who string) (Key, error) {
 }
 
 func (h *Home) unlockOwn(who string, p Passphrase) (*cert.Unlocked, error) {
-	c, err := h.ownKey(who)
+	c, err := h.keyring.ResolveOwn(who)
 	if err != nil {
 		return nil, err
 	}
-	return unlock(c, p)
+	return p.source().Unlock(c)
 }
 
 // Passwd changes the passphrase of one of the user's keys, or removes it if next
@@ -109,17 +110,17 @@ func (h *Home) Passwd(who string, old Passphrase, next *Passphrase) (complete bo
 	if err != nil {
 		return false, err
 	}
-	var passphrase []byte
+	var chosen []byte
 	if next != nil {
-		if passphrase, err = next.Choose("New passphrase"); err != nil {
+		if chosen, err = next.Choose("New passphrase"); err != nil {
 			return false, err
 		}
 	}
-	c, err := u.Protect(passphrase)
+	c, err := u.Protect(chosen)
 	if err != nil {
 		return false, err
 	}
-	_, _, err = h.updateKey(c.Fingerprint(), func(stored *cert.Cert) (*cert.Cert, error) { return c.Merge(cmp.Or(stored, c)) })
+	_, _, err = h.keyring.Update(c.Fingerprint(), func(stored *cert.Cert) (*cert.Cert, error) { return c.Merge(cmp.Or(stored, c)) })
 	return u.Complete(), err
 }
 

@@ -90,7 +90,7 @@ func TestKeyringIsPrivateAndMadeOnDemand(t *testing.T) {
 		t.Fatal("the home exists before there is anything in it")
 	}
 	key := r.generate("A (work) <a@example.org>")
-	for path, want := range map[string]fs.FileMode{r.stateDir: 0o700, r.keyDir: 0o700, r.keyPath(key.Fingerprint): 0o600} {
+	for path, want := range map[string]fs.FileMode{r.stateDir: 0o700, string(r.keyring): 0o700, r.keyring.Path(key.Fingerprint): 0o600} {
 		if got := sure(os.Stat(path)).Mode().Perm(); got != want {
 			t.Errorf("%s has mode %o", path, got)
 		}
@@ -139,7 +139,7 @@ func TestImportLosesNothing(t *testing.T) {
 
 func TestDamagedKeyFileIsNamedAndKept(t *testing.T) {
 	r, u := newRing(t), lapsedKey()
-	path := r.keyPath(r.add(u.SecretBytes()).Fingerprint)
+	path := r.keyring.Path(r.add(u.SecretBytes()).Fingerprint)
 	sure(0, os.Truncate(path, 300))
 	_, err := r.List()
 	wantFailure(t, err, nil, path)
@@ -155,24 +155,24 @@ func TestResolveWho(t *testing.T) {
 	r := newRing(t)
 	a := r.generate("Ann A <ann@example.org>").Fingerprint
 	r.generate("ann@example.org <joann@example.org>")
-	c := sure(r.ownKey(a))
+	c := sure(r.keyring.ResolveOwn(a))
 	spaced := strings.ToLower(a[:4] + " " + a[4:20] + "  " + a[20:])
 	for _, who := range []string{
 		a, "0x" + a, spaced, a[24:], c.Keys()[1].KeyIdString(), r.file(c.SecretArmor()),
 		"ANN@example.org", "<ann@example.org>", "Ann A", "Ann A <ann@example.org>",
 	} {
-		if got, err := r.resolve(t.Context(), who); err != nil || got.Fingerprint() != a || got.HasSecret() {
+		if got, err := r.keyring.Resolve(t.Context(), who); err != nil || got.Fingerprint() != a || got.HasSecret() {
 			t.Errorf("%q gives %v, %v", who, got, err)
 		}
 	}
 	for _, who := range []string{"", "Ann", "nn@example.org", "example.org", a[32:], t.TempDir()} {
-		_, err := r.resolve(t.Context(), who)
+		_, err := r.keyring.Resolve(t.Context(), who)
 		wantFailure(t, err, ErrNoKey, "pgpfs key list")
 	}
 
 	twin := r.generate("Other <ann@example.org>").Fingerprint
-	for _, who := range []string{"ann@example.org", r.file(append(c.Bytes(), sure(r.ownKey(twin)).Bytes()...))} {
-		_, err := r.resolve(t.Context(), who)
+	for _, who := range []string{"ann@example.org", r.file(append(c.Bytes(), sure(r.keyring.ResolveOwn(twin)).Bytes()...))} {
+		_, err := r.keyring.Resolve(t.Context(), who)
 		wantFailure(t, err, ErrAmbiguous, a, twin)
 	}
 	_, err := r.Own("")
@@ -243,4 +243,21 @@ func TestKeyringVerifier(t *testing.T) {
 	r.add(sure(u.Revoke(packet.KeyCompromised, time.Now())).Bytes())
 	wantFailure(t, verdict(inTime, strict), ErrUnusableKey, "revoked")
 	wantFailure(t, verdict(inTime, lenient), openpgp.ErrUnknownSigner, "revoked")
+}
+
+// savedAs is the passphrase of a file with this content.
+func savedAs(content string) Passphrase {
+	return Passphrase{Get: func(string, int) ([]byte, error) { return []byte(content), nil }}
+}
+
+// typedAs is a person who gives these answers and no more.
+func typedAs(answers ...string) Passphrase {
+	return Passphrase{Interactive: true, Get: func(string, int) ([]byte, error) {
+		if len(answers) == 0 {
+			return nil, errors.New("asked once too often")
+		}
+		answer := answers[0]
+		answers = answers[1:]
+		return []byte(answer), nil
+	}}
 }

@@ -8,6 +8,7 @@ import (
 	"io"
 
 	"pgpfs/keys/internal/cert"
+	"pgpfs/keys/internal/fault"
 )
 
 // Imported says what [Home.Import] did with one certificate.
@@ -54,7 +55,7 @@ func (h *Home) applyRevocations(file *cert.File) ([]*cert.Cert, error) {
 	if len(file.Revocations) == 0 {
 		return file.Certs, nil
 	}
-	stored, err := h.certificates()
+	stored, err := h.keyring.All()
 	certs := file.Certs
 	for _, revocation := range file.Revocations {
 		before := len(certs)
@@ -64,7 +65,7 @@ func (h *Home) applyRevocations(file *cert.File) ([]*cert.Cert, error) {
 			}
 		}
 		if len(certs) == before && err == nil {
-			err = explain(ErrNoKey, "the revocation certificate is for a key that is not in the keyring: import that key first")
+			err = fault.Explain(ErrNoKey, "the revocation certificate is for a key that is not in the keyring: import that key first")
 		}
 	}
 	return certs, err
@@ -73,14 +74,14 @@ func (h *Home) applyRevocations(file *cert.File) ([]*cert.Cert, error) {
 func (h *Home) importKey(c *cert.Cert, p Passphrase) (Imported, error) {
 	protect := c.HasSecret() && p.Get != nil
 	if protect {
-		if _, err := unlock(c, p); err != nil {
+		if _, err := p.source().Unlock(c); err != nil {
 			return Imported{}, err
 		}
 	}
 	kept := false
-	old, now, err := h.updateKey(c.Fingerprint(), func(old *cert.Cert) (*cert.Cert, error) {
+	old, now, err := h.keyring.Update(c.Fingerprint(), func(old *cert.Cert) (*cert.Cert, error) {
 		if old == nil && !c.SelfSigned() && !c.HasSecret() && !c.Revoked() { // a secret may still open old messages
-			return nil, explain(ErrUnusableKey, "key %s has no valid self-signature: export or copy it again", c)
+			return nil, fault.Explain(ErrUnusableKey, "key %s has no valid self-signature: export or copy it again", c)
 		}
 		merged, err := cmp.Or(old, c).Merge(c)
 		if err != nil {
@@ -91,11 +92,11 @@ func (h *Home) importKey(c *cert.Cert, p Passphrase) (Imported, error) {
 			return merged, nil
 		}
 		// A stored secret is encrypted, not replaced: the file's copy may not open.
-		passphrase, err := p.Choose(fmt.Sprint("Passphrase for ", c))
+		chosen, err := p.Choose(fmt.Sprint("Passphrase for ", c))
 		if err != nil {
 			return nil, err
 		}
-		return merged.ProtectExposed(passphrase)
+		return merged.ProtectExposed(chosen)
 	})
 	if err != nil {
 		return Imported{}, err
@@ -106,9 +107,9 @@ func (h *Home) importKey(c *cert.Cert, p Passphrase) (Imported, error) {
 // Export returns the armored certificate of who, or of the user's only key if
 // who is empty.
 func (h *Home) Export(ctx context.Context, who string) ([]byte, error) {
-	c, err := h.ownKey(who)
+	c, err := h.keyring.ResolveOwn(who)
 	if who != "" {
-		c, err = h.resolve(ctx, who)
+		c, err = h.keyring.Resolve(ctx, who)
 	}
 	if err != nil {
 		return nil, err
@@ -119,9 +120,9 @@ func (h *Home) Export(ctx context.Context, who string) ([]byte, error) {
 // ExportSecret returns one of the user's keys, armored and protected as it is
 // stored. If p has a passphrase, it first checks that the key opens with it.
 func (h *Home) ExportSecret(who string, p Passphrase) ([]byte, error) {
-	c, err := h.ownKey(who)
+	c, err := h.keyring.ResolveOwn(who)
 	if err == nil && p.Get != nil {
-		_, err = unlock(c, p)
+		_, err = p.source().Unlock(c)
 	}
 	if err != nil {
 		return nil, err

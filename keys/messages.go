@@ -12,7 +12,10 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
 	"pgpfs/keys/internal/cert"
+	"pgpfs/keys/internal/fault"
 	"pgpfs/keys/internal/gnupg"
+	"pgpfs/keys/internal/keyring"
+	"pgpfs/keys/internal/passphrase"
 	"pgpfs/openpgp"
 )
 
@@ -22,13 +25,13 @@ func (h *Home) Recipients(ctx context.Context, who []string) ([]openpgp.Recipien
 	var recipients []openpgp.Recipient
 	seen := map[string]bool{}
 	for _, name := range who {
-		c, err := h.resolve(ctx, name)
+		c, err := h.keyring.Resolve(ctx, name)
 		if err != nil {
 			return nil, err
 		}
 		key, err := c.EncryptionKey(time.Now())
 		if err != nil {
-			return nil, unusableError(err)
+			return nil, fault.FromCert(err)
 		}
 		if !seen[c.Fingerprint()] {
 			seen[c.Fingerprint()] = true
@@ -46,39 +49,39 @@ func (h *Home) Signer(_ context.Context, who string, p Passphrase) (*packet.Priv
 		return nil, err
 	}
 	if _, err := c.SigningKey(time.Now()); err != nil { // before asking for a passphrase in vain
-		return nil, unusableError(err)
+		return nil, fault.FromCert(err)
 	}
-	u, err := unlock(c, p)
+	u, err := p.source().Unlock(c)
 	if err != nil {
 		return nil, err
 	}
 	signer, err := u.Signer(time.Now())
 	if err != nil {
-		return nil, unusableError(err)
+		return nil, fault.FromCert(err)
 	}
 	return signer, nil
 }
 
 func (h *Home) signingCert(who string) (*cert.Cert, error) {
-	own, err := h.ownKeys()
+	own, err := h.keyring.Own()
 	if err != nil {
 		return nil, err
 	}
-	if len(matchKeys(own, who)) > 0 || !isKeyFile(who) {
-		return h.ownKey(who)
+	if len(keyring.Match(own, who)) > 0 || !keyring.IsFile(who) {
+		return h.keyring.ResolveOwn(who)
 	}
-	c, err := keyInFile(who)
+	c, err := keyring.OnlyKeyIn(who)
 	if err != nil {
 		return nil, err
 	}
-	if c = withKnown(c, own); !c.HasSecret() {
+	if c = keyring.Merged(c, own); !c.HasSecret() {
 		return nil, noSecretIn(who)
 	}
 	return c, nil
 }
 
 func noSecretIn(path string) error {
-	return explain(ErrNoKey, "%s holds no secret key, only a certificate or a smartcard's stub", path)
+	return fault.Explain(ErrNoKey, "%s holds no secret key, only a certificate or a smartcard's stub", path)
 }
 
 // KeyringOptions says where a [Keyring] finds keys.
@@ -105,7 +108,7 @@ type Keyring struct {
 	known   []*cert.Cert
 	gpg     *gnupg.Client
 	// lookUp finds certificates in GnuPG, for methods that have no context.
-	lookUp func(keyID uint64) []*cert.Cert
+	lookUp func(keyID uint64) ([]*cert.Cert, error)
 
 	mu        sync.Mutex
 	unlocked  map[*cert.Cert]*cert.Unlocked // nil for a key that did not open
@@ -116,21 +119,20 @@ type Keyring struct {
 // Keyring reads the keys for single messages. They are unlocked when a message
 // needs them. ctx bounds the keyring's searches for certificates in GnuPG.
 func (h *Home) Keyring(ctx context.Context, o KeyringOptions) (*Keyring, error) {
-	k := &Keyring{o: o, gpg: newLazyGnuPG(o.Passphrase), unlocked: map[*cert.Cert]*cert.Unlocked{}, fromGnuPG: map[uint64][]*cert.Cert{}}
-	k.lookUp = func(keyID uint64) []*cert.Cert {
-		certs, _ := gnupgMatches(ctx, k.gpg, fmt.Sprintf("%016X", keyID), (*gnupg.Client).List) // the signer stays unknown
-		return certs
+	k := &Keyring{o: o, gpg: keyring.GnuPG(o.Passphrase.source()), unlocked: map[*cert.Cert]*cert.Unlocked{}, fromGnuPG: map[uint64][]*cert.Cert{}}
+	k.lookUp = func(keyID uint64) ([]*cert.Cert, error) {
+		return keyring.MatchInGnuPG(ctx, k.gpg, fmt.Sprintf("%016X", keyID), (*gnupg.Client).List)
 	}
 	var err error
 	// A key file must work even when the keyring is damaged.
-	if k.known, err = h.certificates(); err != nil && len(o.KeyFiles) == 0 {
+	if k.known, err = h.keyring.All(); err != nil && len(o.KeyFiles) == 0 {
 		return nil, err
 	}
 	if len(o.KeyFiles) == 0 {
 		k.secrets = k.known
 	}
 	for i, path := range slices.Concat(o.KeyFiles, o.CertFiles) {
-		certs, err := readKeyFile(path)
+		certs, err := keyring.ReadFile(path)
 		if err != nil {
 			return nil, err
 		}
@@ -159,7 +161,7 @@ func (k *Keyring) PrivateKeys(_ context.Context, keyID uint64) ([]*packet.Privat
 		u, tried := k.unlocked[c]
 		if !tried {
 			var err error
-			if u, err = unlock(c, k.o.Passphrase); err != nil && !isLockedOut(err) {
+			if u, err = k.o.Passphrase.source().Unlock(c); err != nil && !fault.LockedOut(err) {
 				return nil, err
 			}
 			k.unlocked[c], k.lockedOut = u, cmp.Or(k.lockedOut, err)
@@ -171,10 +173,6 @@ func (k *Keyring) PrivateKeys(_ context.Context, keyID uint64) ([]*packet.Privat
 	return keys, nil
 }
 
-func isLockedOut(err error) bool {
-	return errors.Is(err, ErrPassphrase) || errors.Is(err, ErrNeedPassphrase)
-}
-
 // Unwrap asks gpg-agent, unless key files were given. If a key that fits stayed
 // locked, the error says so and is also [ErrNoKey], so that a password is tried.
 func (k *Keyring) Unwrap(ctx context.Context, wrapped []openpgp.WrappedKey) (openpgp.SessionKey, error) {
@@ -184,31 +182,31 @@ func (k *Keyring) Unwrap(ctx context.Context, wrapped []openpgp.WrappedKey) (ope
 		if key, err = k.gpg.Unwrap(ctx, wrapped, false); err == nil {
 			return key, nil
 		}
-		err = gnupgError(err)
+		err = fault.FromGnuPG(err)
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	switch {
-	case isLockedOut(err):
+	case fault.LockedOut(err):
 		k.lockedOut = cmp.Or(k.lockedOut, err)
 	case !errors.Is(err, ErrNoKey):
 		return openpgp.SessionKey{}, err
 	case k.lockedOut == nil:
 		return openpgp.SessionKey{}, ErrNoKey
 	}
-	return openpgp.SessionKey{}, explain(errors.Join(k.lockedOut, ErrNoKey), "%v", k.lockedOut)
+	return openpgp.SessionKey{}, fault.Explain(errors.Join(k.lockedOut, ErrNoKey), "%v", k.lockedOut)
 }
 
-// Passwords returns the readings of the passphrase.
+// Passwords returns the passphrase in each form that it may have been meant in.
 func (k *Keyring) Passwords(context.Context) ([][]byte, error) {
 	if k.o.Passphrase.Get == nil {
-		return nil, explain(ErrNeedPassphrase, "the message needs its password\n%s", passphraseHint)
+		return nil, fault.Explain(ErrNeedPassphrase, "the message needs its password\n%s", fault.PassphraseHint)
 	}
 	raw, err := k.o.Passphrase.Get("Password for the message", 0)
 	if err != nil {
 		return nil, err
 	}
-	return readings(raw), nil
+	return passphrase.Candidates(raw), nil
 }
 
 // holders returns the certificates with a key ID, each merged from all copies.
@@ -217,13 +215,16 @@ func (k *Keyring) holders(keyID uint64) []*cert.Cert {
 	defer k.mu.Unlock()
 	has := func(c *cert.Cert) bool { return c.HasKeyID(keyID) }
 	if _, asked := k.fromGnuPG[keyID]; !asked && (k.o.Strict || !slices.ContainsFunc(k.known, has)) {
-		k.fromGnuPG[keyID] = k.lookUp(keyID)
+		// After a failure the signer is unknown this time, and gpg is asked again next time.
+		if certs, err := k.lookUp(keyID); err == nil {
+			k.fromGnuPG[keyID] = certs
+		}
 	}
 	all := slices.Concat(k.known, k.fromGnuPG[keyID])
 	var holders []*cert.Cert
 	for _, c := range all {
 		if has(c) {
-			holders = append(holders, withKnown(c, all))
+			holders = append(holders, keyring.Merged(c, all))
 		}
 	}
 	return holders
@@ -240,11 +241,11 @@ func (k *Keyring) Verifier(sig *packet.Signature) (*packet.PublicKey, error) {
 		case errors.Is(err, cert.ErrNotIssuer):
 			continue
 		case err != nil && k.o.Strict:
-			return nil, unusableError(err)
+			return nil, fault.FromCert(err)
 		case err != nil:
-			return nil, explain(openpgp.ErrUnknownSigner, "the signature does not count: %v", err)
+			return nil, fault.Explain(openpgp.ErrUnknownSigner, "the signature does not count: %v", err)
 		case k.o.Strict && c.SignedAfterExpiry(sig):
-			return nil, explain(ErrUnusableKey, "the signature was made after key %s expired", c)
+			return nil, fault.Explain(ErrUnusableKey, "the signature was made after key %s expired", c)
 		}
 		return key, nil
 	}

@@ -13,6 +13,7 @@ import (
 
 	"pgpfs/keys/internal/cert"
 	"pgpfs/keys/internal/gpgtest"
+	"pgpfs/keys/internal/ledger"
 	"pgpfs/keys/internal/logstore"
 	"pgpfs/openpgp"
 )
@@ -88,7 +89,7 @@ func syncVaults(dirs ...string) {
 	for _, from := range dirs {
 		for _, to := range dirs {
 			for _, path := range recordFiles(from) {
-				if target := filepath.Join(logstore.LogPath(to), filepath.Base(path)); !exists(target) {
+				if target := filepath.Join(logstore.LogPath(to), filepath.Base(path)); !fileExists(target) {
 					sure(0, os.WriteFile(target, sure(os.ReadFile(path)), 0o600))
 				}
 			}
@@ -102,7 +103,7 @@ func recordFiles(dir string) []string {
 
 // newestRecord returns the file of the last record in a log without forks.
 func newestRecord(a *Access) string {
-	return filepath.Join(a.Dir(), logstore.RecordPath(sure(a.Roster()).state.Heads()[0]))
+	return filepath.Join(a.Dir(), logstore.RecordPath(logOf(a).Heads()[0]))
 }
 
 func initials(members []Member) string {
@@ -169,6 +170,7 @@ func newVaultAgent(t *testing.T) *vaultAgent {
 		_ = exec.Command("gpgconf", "--homedir", g.dir, "--kill", "all").Run()
 		_ = os.RemoveAll(g.dir)
 	})
+	g.configure()
 	conf := "log-file " + g.dir + "/log\ndebug ipc\ndisable-scdaemon\n"
 	sure(0, os.WriteFile(filepath.Join(g.dir, "gpg-agent.conf"), []byte(conf), 0o600))
 	return g
@@ -203,3 +205,11 @@ func (g *vaultAgent) operations(work func()) int {
 	work()
 	return count() - before
 }
+
+func fileExists(path string) bool {
+	_, err := os.Lstat(path)
+	return err == nil
+}
+
+// logOf reads a vault's log, which must be sound.
+func logOf(a *Access) *ledger.State { return sure(a.location.Inspect(ledger.ID{})).State }

@@ -146,7 +146,7 @@ func TestVaultCreate(t *testing.T) {
 	second := a.create(CreateOptions{RecoveryKey: recovery, Members: []string{"a@example.org"}})
 	sure(0, readStored(t, rescuer.open(second.Dir()), storeFile(second)))
 	for _, path := range recordFiles(second.Dir()) {
-		if founders := sure(second.Roster()).state.First.Add; len(founders) != 2 || sure(cert.ParseOne(founders[1])).HasSecret() {
+		if founders := logOf(second).First.Add; len(founders) != 2 || sure(cert.ParseOne(founders[1])).HasSecret() {
 			t.Fatalf("%s holds a secret key or a duplicate", path)
 		}
 	}

@@ -25,7 +25,7 @@ func TestVaultTampering(t *testing.T) {
 	type target struct {
 		a                  *vaultUser
 		dir, meta, removal string
-		roster             *Roster
+		log                *ledger.State
 	}
 	replaceRecord := func(plant func(path string) error) func(target) {
 		return func(v target) { sure(0, errors.Join(os.Remove(v.removal), plant(v.removal))) }
@@ -55,7 +55,7 @@ func TestVaultTampering(t *testing.T) {
 		"mixed":    func(v target) { syncVaults(v.dir, filepath.Dir(otherVault(v))) },
 		"forged": func(v target) {
 			r := &ledger.Record{Add: [][]byte{z.key.Bytes()}}
-			v.roster.begin(r)
+			r.Author, r.Admission, r.Parents = v.a.key.Fingerprint(), v.log.First.ID, v.log.Heads()
 			sure(0, errors.Join(r.Sign(z.key.Secret(z.key.Primary()), time.Now()), logstore.Append(v.dir, r)))
 		},
 	} {
@@ -64,9 +64,10 @@ func TestVaultTampering(t *testing.T) {
 			live := a.create(CreateOptions{}, b)
 			dir := live.Dir()
 			sure(live.Roster())
+			sure(0, os.WriteFile(filepath.Join(dir, "f.gpg"), storeFile(live), 0o600))
 			other := a.open(dir)
 			b.leaves(other) // the live mount has not seen this yet
-			tamper(target{a, dir, filepath.Join(dir, ".pgpfs"), newestRecord(other), sure(other.Roster())})
+			tamper(target{a, dir, filepath.Join(dir, ".pgpfs"), newestRecord(other), logOf(other)})
 
 			for _, o := range []OpenOptions{{}, {AllowUnsigned: true}} {
 				_, err := a.Open(t.Context(), dir, o)

@@ -14,6 +14,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"pgpfs/keys/internal/safefile"
 )
 
 // Why GnuPG did not do what was asked.
@@ -109,7 +111,9 @@ func New(o Options) *Client {
 // program returns the path of gpg, or ErrNoKey if there is nothing to ask.
 func (g *Client) program() (string, error) {
 	// gpg would create a missing home and fill an empty one.
-	if entries, _ := os.ReadDir(g.o.Home); len(entries) == 0 {
+	if entries, err := os.ReadDir(g.o.Home); safefile.Transient(err) {
+		return "", fmt.Errorf("cannot read GnuPG's directory: %w", err)
+	} else if len(entries) == 0 {
 		return "", fmt.Errorf("%w: there is no keyring in %s", ErrNoKey, g.o.Home)
 	}
 	for _, name := range []string{"gpg", "gpg2"} {

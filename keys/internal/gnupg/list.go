@@ -169,3 +169,39 @@ func (g *Client) Import(ctx context.Context, certificate []byte) error {
 		return err
 	})
 }
+
+// Groups returns the groups of gpg.conf, each with its values. The names are in
+// lower case, because gpg disregards case when it looks for a group.
+func (g *Client) Groups(ctx context.Context) (groups map[string][]string, err error) {
+	err = g.listing.do(ctx, func() error {
+		out, err := g.run(ctx, invocation{args: []string{"--with-colons", "--list-config", "group"}, timeout: max(g.o.Timeout, DefaultTimeout)})
+		switch {
+		case errors.Is(err, ErrNoKey):
+			return nil
+		case err != nil:
+			return err
+		case out.failed:
+			return fmt.Errorf("cannot list GnuPG's groups: %s", out.complaint())
+		}
+		groups = parseGroups(string(out.stdout))
+		return nil
+	})
+	return groups, err
+}
+
+// parseGroups reads lines of the form cfg:group:NAME:VALUE;VALUE.
+func parseGroups(listing string) map[string][]string {
+	groups := map[string][]string{}
+	for line := range strings.Lines(listing) {
+		group, ok := strings.CutPrefix(strings.TrimRight(line, "\r\n"), "cfg:group:")
+		name, values, _ := strings.Cut(group, ":")
+		if !ok {
+			continue
+		}
+		name = strings.ToLower(unescape(name))
+		for value := range strings.FieldsFuncSeq(values, func(r rune) bool { return r == ';' }) {
+			groups[name] = append(groups[name], unescape(value))
+		}
+	}
+	return groups
+}

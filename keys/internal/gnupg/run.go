@@ -16,7 +16,7 @@ import (
 	"syscall"
 	"time"
 
-	"pgpfs/keys/internal/text"
+	"pgpfs/keys/quote"
 )
 
 // unattendedWait is how long a pinentry gets when nobody can see it.
@@ -258,5 +258,5 @@ func (o *outcome) complaint() string {
 		}
 		last = append(last, strings.TrimSpace(line))
 	}
-	return text.Printable(strings.Join(last[max(0, len(last)-2):], "; "))
+	return quote.Printable(strings.Join(last[max(0, len(last)-2):], "; "))
 }

@@ -4,13 +4,10 @@ package gpgid
 
 import (
 	"errors"
-	"io"
 	"io/fs"
 	"path"
 	"slices"
 	"strings"
-
-	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
 	"pgpfs/keys/internal/safefile"
 	"pgpfs/keys/internal/text"
@@ -82,56 +79,29 @@ func Nearest(root, dir string) (*List, error) {
 // Clean spells a directory as [List] does. The result never leaves the folder.
 func Clean(dir string) string { return path.Clean("." + path.Clean("/"+dir)) }
 
-// Walk returns every list under root, and shows visit, which may be nil, the
-// recipients of each .gpg file until it returns false. What cannot be read is
-// passed over: [Nearest] reports it if it matters.
-func Walk(root string, visit func(keyIDs []uint64) bool) ([]List, error) {
-	d, err := safefile.Open(root)
-	if err != nil {
-		return nil, err
-	}
-	w := walker{visit: visit}
-	w.walk(d, ".")
-	return w.lists, nil
+// All returns every list under root. One that cannot be read is passed over, unless
+// the failure is transient: [Nearest] reports it if it matters.
+func All(root string) (lists []List, err error) {
+	err = safefile.Walk(root, safefile.HoldsUserFiles, func(d *safefile.Dir, dir, name string) error {
+		if name != FileName {
+			return nil
+		}
+		list, err := read(d, dir)
+		if list != nil {
+			lists = append(lists, *list)
+		} else if safefile.Transient(err) {
+			return err
+		}
+		return nil
+	})
+	// Pins compare lists in order: a directory's own comes before those below it.
+	slices.SortFunc(lists, func(a, b List) int { return slices.Compare(components(a.Dir), components(b.Dir)) })
+	return lists, err
 }
 
-type walker struct {
-	lists []List
-	visit func([]uint64) bool
-}
-
-// walk closes d.
-func (w *walker) walk(d *safefile.Dir, dir string) {
-	defer d.Close()
-	if list, _ := read(d, dir); list != nil {
-		w.lists = append(w.lists, *list)
+func components(dir string) []string {
+	if dir == "." {
+		return nil
 	}
-	names, _ := d.Names()
-	for _, name := range names {
-		if name == ".git" || name == ".stversions" {
-			continue
-		}
-		if sub, err := d.Sub(name); err == nil {
-			w.walk(sub, path.Join(dir, name))
-		} else if ext := path.Ext(name); w.visit != nil && (ext == ".gpg" || ext == ".pgp") {
-			if f, _, err := d.OpenFile(name); err == nil {
-				if !w.visit(recipients(f)) {
-					w.visit = nil
-				}
-				_ = f.Close()
-			}
-		}
-	}
-}
-
-// recipients returns the key IDs that a binary message starts with.
-func recipients(message io.Reader) (keyIDs []uint64) {
-	for packets := packet.NewReader(io.LimitReader(message, maxSize)); ; {
-		p, _ := packets.Next()
-		wrapped, ok := p.(*packet.EncryptedKey)
-		if !ok {
-			return keyIDs
-		}
-		keyIDs = append(keyIDs, wrapped.KeyId)
-	}
+	return strings.Split(dir, "/")
 }

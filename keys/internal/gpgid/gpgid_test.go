@@ -41,8 +41,8 @@ func TestNearestAndWalk(t *testing.T) {
 			t.Errorf("a link in %q gives %v", dir, err)
 		}
 	}
-	if got, err := Walk(root, nil); err != nil || !reflect.DeepEqual(got, []List{top, deep}) {
-		t.Errorf("Walk found %v, %v", got, err)
+	if got, err := All(root); err != nil || !reflect.DeepEqual(got, []List{top, deep}) {
+		t.Errorf("All found %v, %v", got, err)
 	}
 }
 

@@ -40,13 +40,15 @@ type List struct {
 type Recipient struct {
 	Name        string `json:"name"`
 	Fingerprint string `json:"fingerprint,omitempty"` // empty until a key has been found
+	// Group holds the values of the gpg group that Name stands for, if it is one.
+	Group []Recipient `json:"group,omitempty"`
 }
 
 func (p Pins) bindingFile(path string) string {
 	return filepath.Join(string(p), "paths", fmt.Sprintf("%x", sha256.Sum256([]byte(path))))
 }
 
-// Bound returns the binding of the first of a place's paths that has one, or nil.
+// Bound returns the binding of the first of a location's paths that has one, or nil.
 // The others must agree, or a link could lead from one known vault to another.
 func (p Pins) Bound(paths ...string) (first *Binding, _ error) {
 	for _, path := range paths {
@@ -85,8 +87,14 @@ func (p Pins) Bind(b Binding, paths ...string) error {
 		}
 		data = append(data, '\n')
 		file := p.bindingFile(b.Path)
-		if old, _ := os.ReadFile(file); string(old) == string(data) {
+		old, err := os.ReadFile(file)
+		if safefile.Transient(err) {
+			return err
+		} else if bytes.Equal(old, data) {
 			continue
+		}
+		if err := keepBinding(file, old, b); err != nil {
+			return err
 		}
 		if err := write(filepath.Dir(file), filepath.Base(file), data); err != nil {
 			return err

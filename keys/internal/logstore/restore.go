@@ -8,22 +8,22 @@ import (
 	"pgpfs/keys/internal/safefile"
 )
 
-// Restore makes the log at a place agree with its pin. It writes back what is
+// Restore makes the log at a location agree with its pin. It writes back what is
 // missing or edited and renames what is forged, deleting nothing. It returns
 // how many files it changed.
-func (p Place) Restore() (changed int, err error) { return p.restore(ledger.ID{}, true) }
+func (p Location) Restore() (changed int, err error) { return p.restore(ledger.ID{}, true) }
 
-// restore leaves authentic records in place unless withChallenges is set.
-func (p Place) restore(first ledger.ID, withChallenges bool) (changed int, err error) {
-	s, err := p.survey(first)
+// restore leaves authentic records in place unless withOverturning is set.
+func (p Location) restore(first ledger.ID, withOverturning bool) (changed int, err error) {
+	s, err := p.read(first)
 	if err != nil {
 		return 0, err
 	}
-	if s.fault() == nil {
+	if s.trouble() == nil {
 		return 0, nil
 	}
 	if s.State == nil && s.FirstUse {
-		return 0, s.fault() // there is nothing to restore from
+		return 0, s.trouble() // there is nothing to restore from
 	}
 	root, err := safefile.Open(p.Dir())
 	if err != nil {
@@ -56,7 +56,7 @@ func (p Place) restore(first ledger.ID, withChallenges bool) (changed int, err e
 	}
 
 	// Only now that every ancestor is back can the other records be judged.
-	if s, err = p.survey(s.first); err != nil {
+	if s, err = p.read(s.first); err != nil {
 		return changed, err
 	}
 	if s.format == 0 && s.State != nil {
@@ -65,7 +65,7 @@ func (p Place) restore(first ledger.ID, withChallenges bool) (changed int, err e
 		}
 		changed++
 	}
-	for _, id := range s.rejects(withChallenges) {
+	for _, id := range s.rejects(withOverturning) {
 		if err := setAside(log, s.folder.names[id]); err != nil {
 			return changed, err
 		}
@@ -75,7 +75,7 @@ func (p Place) restore(first ledger.ID, withChallenges bool) (changed int, err e
 }
 
 // rejects lists the files that cause a fault, and the records built on them.
-func (s *Survey) rejects(withChallenges bool) []ledger.ID {
+func (s *Inspection) rejects(withOverturning bool) []ledger.ID {
 	children := map[ledger.ID][]ledger.ID{}
 	for id, outline := range s.folder.outlines {
 		for _, parent := range outline.Parents() {
@@ -90,8 +90,8 @@ func (s *Survey) rejects(withChallenges bool) []ledger.ID {
 			roots = append(roots, id)
 		}
 	}
-	if s.State != nil && withChallenges {
-		for _, e := range s.challenges() {
+	if s.State != nil && withOverturning {
+		for _, e := range s.overturning() {
 			roots = append(roots, e.ID)
 		}
 	}
@@ -132,15 +132,15 @@ func remakeDir(parent *safefile.Dir, name string) (*safefile.Dir, error) {
 	return parent.Sub(name)
 }
 
-// Salvage returns the log as [Place.Restore] would leave it, without touching the
+// AsRestored returns the log as [Location.Restore] would leave it, without touching the
 // vault. A mount that goes on through a fault needs it: its own memory may lack a
 // removal that another process has pinned and the host has hidden.
-func (p Place) Salvage(first ledger.ID) (*Survey, error) {
+func (p Location) AsRestored(first ledger.ID) (*Inspection, error) {
 	pinned, err := p.Pins.read(first)
 	if err != nil {
 		return nil, err
 	}
-	s := &Survey{place: p, first: first, pin: pinned, folder: readFolder(p.Dir()), FirstUse: len(pinned.seen) == 0}
+	s := &Inspection{location: p, first: first, pin: pinned, folder: readFolder(p.Dir()), FirstUse: len(pinned.seen) == 0}
 	for id := range pinned.seen {
 		r, err := pinned.record(id)
 		if err != nil {
@@ -150,32 +150,32 @@ func (p Place) Salvage(first ledger.ID) (*Survey, error) {
 	}
 	for {
 		if s.load(); s.State == nil {
-			return nil, faultf(Damaged, "its first record is missing or damaged")
+			return nil, troublef(Damaged, "its first record is missing or damaged")
 		}
-		challenges := s.challenges()
-		if len(challenges) == 0 {
+		overturning := s.overturning()
+		if len(overturning) == 0 {
 			s.Waiting = 0 // the fault is what the user is told of
 			return s, nil
 		}
-		for _, e := range challenges {
+		for _, e := range overturning {
 			delete(s.folder.outlines, e.ID)
 		}
 	}
 }
 
-// InspectDespiteDamage is [Place.Inspect] for taking rights away from a member,
+// InspectDespiteDamage is [Location.Inspect] for taking rights away from a member,
 // which neither that member nor the host may prevent by putting files in the log.
-// It repairs damage as [Place.Restore] does, and goes on without whatever is
+// It repairs damage as [Location.Restore] does, and goes on without whatever is
 // still wrong. That is safe because the host could as well have withheld those
 // files. It returns the fault that it overcame, if any.
 //
 // It still refuses another vault, or a format that it does not know.
-func (p Place) InspectDespiteDamage(first ledger.ID) (s *Survey, overcame, err error) {
-	s, fault := p.Inspect(first)
-	trouble, ok := errors.AsType[*TroubleError](fault)
+func (p Location) InspectDespiteDamage(first ledger.ID) (s *Inspection, overcame, err error) {
+	s, failure := p.Inspect(first)
+	trouble, ok := errors.AsType[*TroubleError](failure)
 	damaged := ok && trouble.Trouble == Damaged
-	if !damaged && (!ok || trouble.Trouble != Overturned) && !errors.Is(fault, fs.ErrPermission) {
-		return s, nil, fault
+	if !damaged && (!ok || trouble.Trouble != Overturned) && !errors.Is(failure, fs.ErrPermission) {
+		return s, nil, failure
 	}
 	if first == (ledger.ID{}) {
 		if first, err = p.expected(); err != nil {
@@ -185,11 +185,11 @@ func (p Place) InspectDespiteDamage(first ledger.ID) (s *Survey, overcame, err e
 	if damaged {
 		_, _ = p.restore(first, false) // what it cannot mend is left out below
 		if s, err = p.Inspect(first); err == nil {
-			return s, fault, nil
+			return s, failure, nil
 		}
 	}
-	if s, err = p.Salvage(first); err != nil {
-		return nil, nil, fault
+	if s, err = p.AsRestored(first); err != nil {
+		return nil, nil, failure
 	}
-	return s, fault, s.unknownSetting()
+	return s, failure, s.unknownSetting()
 }

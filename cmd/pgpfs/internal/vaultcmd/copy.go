@@ -54,7 +54,8 @@ func Export(con *cli.Console) *cobra.Command {
 and links. Nothing is overwritten. Files that cannot be copied are listed.
 
 With --salvage the parts of a damaged file that are still authentic are saved,
-with zeros for the ranges that were lost, which are listed.`,
+with zeros for the ranges that were lost, which are listed. With --allow-unsigned
+as well, it does without a membership log that is damaged or missing.`,
 		Example: `  pgpfs export ~/vault /media/usb/plain
   pgpfs export ~/vault ~/rescued --salvage`,
 		Args:              cli.Operands("VAULT", "DEST"),
@@ -68,6 +69,7 @@ with zeros for the ranges that were lost, which are listed.`,
 		if err != nil {
 			return err
 		}
+		vault.salvage = o.Salvage
 		return vault.with(cmd.Context(), args[0], reading, func(v openVault) error {
 			report, err := runJob(con, cmd, "Exporting", copiesRest, func(ctx context.Context, p blockstore.Progress) (blockstore.Report, error) {
 				return v.Export(ctx, dest, o, p)

@@ -29,7 +29,8 @@ membership log, its names, and what interrupted work left behind. Each problem
 is listed with the command that mends it. Without --repair nothing is changed.
 
 --repair puts back membership records from this machine's copy, and finishes
-interrupted work. It never deletes data.`,
+interrupted work. It never deletes data, and refuses if the files belong to
+another vault than the one that this machine has seen at that path.`,
 		Example: `  pgpfs fsck ~/vault
   pgpfs fsck ~/vault --repair`,
 		Args:              cli.Operands("VAULT"),
@@ -74,7 +75,7 @@ interrupted work. It never deletes data.`,
 func check(con *cli.Console, cmd *cobra.Command, vault *vaultFlags, dir string, o blockstore.CheckOptions) (report blockstore.Report, err error) {
 	var restored []blockstore.Problem
 	if o.Repair {
-		if restored, err = restoreLog(dir); err != nil {
+		if restored, err = repairLog(cmd.Context(), dir, vault.passphrase()); err != nil {
 			return report, err
 		}
 	}
@@ -88,12 +89,12 @@ func check(con *cli.Console, cmd *cobra.Command, vault *vaultFlags, dir string, 
 	return report, err
 }
 
-func restoreLog(dir string) ([]blockstore.Problem, error) {
+func repairLog(ctx context.Context, dir string, p keys.Passphrase) ([]blockstore.Problem, error) {
 	home, err := keys.OpenHome()
 	if err != nil {
 		return nil, err
 	}
-	n, err := home.RestoreLog(dir)
+	n, err := home.RepairLog(ctx, dir, p)
 	if errors.Is(err, keys.ErrNotVault) {
 		return nil, nil // opening the vault reports this, unless it is a plain folder
 	}

@@ -17,7 +17,9 @@ func Trust(con *cli.Console) *cobra.Command {
 		Long: `Forget what this machine remembers of the members of VAULT, and trust the list
 that is there now. Use it when a vault was replaced or restored on purpose.
 Check the fingerprints that it prints: what you save next is encrypted to them.
-If the change was not on purpose, use 'pgpfs fsck VAULT --repair' instead.`,
+If the change was not on purpose, use 'pgpfs fsck VAULT --repair' instead.
+
+Records that the vault lacks are set aside, and their keys still serve for reading.`,
 		Example:           "  pgpfs trust ~/vault",
 		Args:              cli.Operands("VAULT"),
 		ValidArgsFunction: cli.CompleteDirectories,

@@ -15,6 +15,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 
 	"github.com/spf13/cobra"
 
@@ -30,15 +31,16 @@ import (
 // vaultFlags opens a vault for a command that works without a mount.
 type vaultFlags struct {
 	con           *cli.Console
-	pass          *cli.SecretFlags
+	passphrase    func() keys.Passphrase // one source, so that a file or command is read once
 	allowUnsigned bool
+	salvage       bool // see [keys.OpenOptions]
 	// prepare, if set, runs once the keys are unlocked, before the files are opened.
 	prepare func(*keys.Access) error
 }
 
 // addVaultFlags adds the passphrase flags to cmd.
 func addVaultFlags(con *cli.Console, cmd *cobra.Command) *vaultFlags {
-	return &vaultFlags{con: con, pass: con.AddPassphraseFlags(cmd)}
+	return &vaultFlags{con: con, passphrase: sync.OnceValue(con.AddPassphraseFlags(cmd).Source)}
 }
 
 // addReaderFlags is addVaultFlags with --allow-unsigned.
@@ -67,7 +69,9 @@ func (f *vaultFlags) with(ctx context.Context, arg string, mode accessMode, use 
 		return err
 	}
 	readOnly := mode == reading
-	access, err := vaultkeys.Unlock(ctx, f.con, dir, keys.OpenOptions{Passphrase: f.pass.Source(), AllowUnsigned: f.allowUnsigned, ReadOnly: readOnly})
+	access, err := vaultkeys.Unlock(ctx, f.con, dir, keys.OpenOptions{
+		Passphrase: f.passphrase(), AllowUnsigned: f.allowUnsigned, ReadOnly: readOnly, Salvage: f.salvage,
+	})
 	if err != nil {
 		return explainMount(dir, err)
 	}
