@@ -15,7 +15,7 @@ type cursorLevel struct {
 	dir     *node // with a reference
 	entries []entry
 	next    int
-	byID    bool    // the order of entries; otherwise it is by name
+	byID    bool    // entries is sorted by inode number, and not by name
 	other   []entry // the same in the other order, once that is needed
 }
 
@@ -55,8 +55,9 @@ func (c *cursor) moveTo(v *Vault, l link) {
 	})
 }
 
-// changeOrder follows a wrong guess. In a huge directory that may have been of
-// the order, so the other is tried. The cursor must then be moved.
+// changeOrder is called after a wrong guess in dir. If dir is so large that find
+// would sort it, the cursor switches between the order of names and that of inode
+// numbers. The caller must then call moveTo.
 func (c *cursor) changeOrder(dir *node) {
 	last := len(c.stack) - 1
 	if last < 0 || c.stack[last].dir != dir || len(c.stack[last].entries) <= findSortsAbove {

@@ -6,9 +6,9 @@ import (
 	"pgpfs/openpgp"
 )
 
-// Each time the supply runs low, one more key is wrapped ahead, up to
-// maxEnvelopes. A long run of saves thus seldom wakes the other core, and a
-// single one wastes little.
+// Each time the supply runs low it is refilled to one more than before, up to
+// maxEnvelopes. So a long series of saves seldom has to start a goroutine, and a
+// single save wastes little work.
 const (
 	minEnvelopes = 4
 	maxEnvelopes = 64

@@ -16,13 +16,14 @@ const (
 	quickPrefetch    = 32
 	maxPrefetchBytes = 8 << 20
 	maxPrefetchSize  = 1 << 20
-	maxPrefetchPause = 256 // opens to sit out after guessing wrong
+	maxPrefetchPause = 256 // the most opens that are ignored after a wrong guess
 	// prefetchLife is how long files are kept for a program that has stopped opening them.
 	prefetchLife = 250 * time.Millisecond
 )
 
-// maxPrefetched lets the queue fill while find lists the next files for a command
-// that has ended. Each entry holds a descriptor, and open files need them more.
+// maxPrefetched is the longest that the queue may be. It is long so that it can
+// fill while "find -exec" is between two commands. Each entry holds a descriptor,
+// so it stays well below the process's limit.
 var maxPrefetched = sync.OnceValue(func() int {
 	var limit syscall.Rlimit
 	_ = syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) // else it stays zero
@@ -33,17 +34,17 @@ var maxPrefetched = sync.OnceValue(func() int {
 // That public-key work is most of what reading one costs. It follows programs
 // such as tar, grep -r and find, which go through a tree in the order listed.
 type prefetcher struct {
-	mu       sync.Mutex
-	queue    []*prefetch // in the order in which they should be opened
-	bytes    int64       // of the files in the queue
-	window   int         // how long the queue should be
-	from     *link       // where the cursor must restart
-	misled   bool        // it must because its guesses were wrong, not late
-	working  bool        // a goroutine is filling the queue
-	lastOpen time.Time
-	pause    int // opens left to sit out
-	penalty  int // the next pause
-	expiry   *time.Timer
+	mu           sync.Mutex
+	queue        []*prefetch // in the order in which they should be opened
+	bytes        int64       // of the files in the queue
+	window       int         // how long the queue should be
+	from         *link       // where the cursor must restart
+	guessedWrong bool        // it restarts because its guesses were wrong, and not merely late
+	working      bool        // a goroutine is filling the queue
+	lastOpen     time.Time
+	pause        int // how many more opens to ignore
+	penalty      int // the pause after the next wrong guess
+	expiry       *time.Timer
 
 	cursorMu sync.Mutex // taken before mu
 	cursor   cursor
@@ -65,10 +66,10 @@ func (f *prefetch) isDone() bool {
 	}
 }
 
-// prefetched returns the verified, current version of n if that is at hand,
-// and learns from the request either way.
+// prefetched returns the verified, current version of n if the queue has it, and
+// otherwise nil. Either way the open guides what is fetched next.
 func (v *Vault) prefetched(n *node) *version {
-	if !v.store.Local() { // a wrong guess might be a download
+	if !v.store.Local() { // on a network filesystem, a wrong guess would cost a download
 		return nil
 	}
 	found, passed := v.claimPrefetch(n)
@@ -76,7 +77,7 @@ func (v *Vault) prefetched(n *node) *version {
 	if found == nil {
 		return nil
 	}
-	for more := true; more && !found.isDone(); { // the other core is behind
+	for more := true; more && !found.isDone(); { // the worker is behind, so help it while waiting
 		more = v.prefetchNext()
 	}
 	<-found.done
@@ -112,7 +113,7 @@ func (v *Vault) claimPrefetch(n *node) (found *prefetch, passed []*prefetch) {
 		passed = p.take(i + 1)
 		found, passed = passed[i], passed[:i]
 		p.window = max(min(2*p.window, quickPrefetch), min(p.window+1, maxPrefetched()))
-		if p.window >= quickPrefetch { // programs that take turns guess right by chance, but not for long
+		if p.window >= quickPrefetch { // a shorter series of hits may be chance, among programs that take turns
 			p.penalty = 0
 		}
 	case p.pause > 0 || !inSeries:
@@ -121,7 +122,7 @@ func (v *Vault) claimPrefetch(n *node) (found *prefetch, passed []*prefetch) {
 	default:
 		p.pause, p.penalty = p.penalty, min(2*p.penalty+1, maxPrefetchPause)
 		passed, p.window = p.take(len(p.queue)), 2
-		p.misled = len(passed) > 0
+		p.guessedWrong = len(passed) > 0
 		v.tree.locked(func() { p.from = new(n.someLink()) })
 	}
 	if !p.working && len(p.queue) <= p.window/2 && p.bytes <= maxPrefetchBytes/2 {
@@ -131,7 +132,7 @@ func (v *Vault) claimPrefetch(n *node) (found *prefetch, passed []*prefetch) {
 	return found, passed
 }
 
-// take removes the first n entries from the queue. It needs p.mu, as does full.
+// take removes the first n entries from the queue. The caller holds p.mu, as it does for full.
 func (p *prefetcher) take(n int) []*prefetch {
 	taken := slices.Clone(p.queue[:n])
 	clear(p.queue[:n])
@@ -167,11 +168,11 @@ func (v *Vault) prefetchNext() bool {
 	f := &prefetch{done: make(chan struct{})}
 	p.cursorMu.Lock()
 	p.mu.Lock()
-	from, misled, full := p.from, p.misled, p.full(p.window)
+	from, guessedWrong, full := p.from, p.guessedWrong, p.full(p.window)
 	p.from = nil
 	p.mu.Unlock()
 	if from != nil {
-		if misled {
+		if guessedWrong {
 			p.cursor.changeOrder(from.dir)
 		}
 		p.cursor.moveTo(v, *from)
@@ -196,7 +197,8 @@ func (v *Vault) prefetchNext() bool {
 	return true
 }
 
-// verifyAhead leaves whatever is costly or wrong to the open itself.
+// verifyAhead opens and verifies a small file. It returns nil for one that is
+// costly to open or has any fault, and leaves that to the real open to handle.
 func (v *Vault) verifyAhead(n *node) *version {
 	var wanted bool
 	v.tree.locked(func() {
@@ -218,8 +220,8 @@ func (v *Vault) verifyAhead(n *node) *version {
 	return m
 }
 
-// openAsLastSeen is openVersion without a look for changes of name or of
-// members. isCurrent makes that when the file is wanted.
+// openAsLastSeen is openVersion without checking whether the stored name or the
+// members have changed. isCurrent checks that when the file is really opened.
 func (v *Vault) openAsLastSeen(n *node) (*version, error) {
 	v.namespace.RLock()
 	defer v.namespace.RUnlock()
@@ -239,7 +241,8 @@ func (v *Vault) openAsLastSeen(n *node) (*version, error) {
 	return v.versionUnder(v.lastView().roster, file)
 }
 
-// softwareOnly never asks gpg-agent, which might have a card blink for a file that nobody wants.
+// softwareOnly is a keyring that never asks gpg-agent. A smartcard might ask for
+// a touch for a file that nobody will open.
 type softwareOnly struct{ openpgp.Keyring }
 
 func (softwareOnly) Unwrap(context.Context, []openpgp.WrappedKey) (openpgp.SessionKey, error) {
@@ -260,7 +263,7 @@ func (v *Vault) expirePrefetched() {
 	p.mu.Lock()
 	left := prefetchLife - time.Since(p.lastOpen)
 	inUse := (p.working || left > 0) && v.ctx.Err() == nil
-	if inUse && !p.working { // else the end of that work sets the timer
+	if inUse && !p.working { // otherwise fillPrefetchQueue sets the timer when it ends
 		p.expiry.Reset(left)
 	}
 	p.mu.Unlock()
