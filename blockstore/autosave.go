@@ -1,16 +1,21 @@
 package blockstore
 
 import (
+	"errors"
 	"sync"
 	"time"
+
+	"pgpfs/openpgp"
 )
 
 const (
-	// autosaveDelay is how long changes to an open file stay in memory alone,
-	// as with the kernel's own writeback.
-	autosaveDelay = 30 * time.Second
-	// retryDelay follows a failed save that nobody could be told of.
-	retryDelay = 5 * time.Second
+	// autosaveDelay is how long changes to an open file stay in memory alone. It
+	// leaves the save itself some of the 30 seconds that are promised.
+	autosaveDelay = 20 * time.Second
+	// A failed save is tried again after retryDelay, or after saveRetryThrift times
+	// as long as it took, if that is longer.
+	retryDelay      = 2 * time.Second
+	saveRetryThrift = 10
 )
 
 // autosaver makes the saves that nothing else causes. All files share its
@@ -68,15 +73,40 @@ func (a *autosaver) forget(f *file) {
 	delete(a.due, f)
 }
 
+// saveUnasked makes a save that is due although no program has asked for it.
 func (f *file) saveUnasked() {
 	f.mu.Lock()
 	switch {
 	case f.state == clean || f.state == closed:
-	case f.state == dirty && f.writers > 0 && (f.stream != nil || f.emptied || f.base != f.stored && f.base != nil):
-		// A copy in progress is of no use to anybody, and must not replace a whole file.
-	case f.save(saving{whole: f.state == journaled || f.writers == 0}) != nil:
-		f.saveAfter(retryDelay)
+	case f.state == dirty && f.writers > 0 && f.noAutosave:
+	case f.state == dirty && f.writers > 0 && f.isInProgress() && !f.nameless():
+		if f.keepProgress() != nil {
+			f.saveAfter(retryDelay)
+		}
+	case f.save(saving{whole: f.state == journaled || f.writers == 0, unasked: true}) != nil && f.state == dirty:
+		_ = f.failure("keep the changes outside the vault", f.writeRescue(inStateDir))
 	}
 	f.mu.Unlock()
 	f.closeIfUnused()
+}
+
+func (f *file) disableAutosave() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.noAutosave = true
+}
+
+// isInProgress reports whether an ordinary save now would do harm: put part of
+// a file in place of a whole one, end a stream, or rewrite a large file each time.
+func (f *file) isInProgress() bool {
+	return f.stream != nil || f.replacesContent() || f.v.lastView().roster.Plain && f.content.Size() >= f.v.journalFrom
+}
+
+// retryAfter sets the next try of a save that failed with err after the given time.
+func (f *file) retryAfter(err error, took time.Duration) {
+	delay := min(max(retryDelay, saveRetryThrift*took), autosaveDelay)
+	if f.state == journaled && errors.Is(err, openpgp.ErrCorrupt) {
+		delay = longIdle
+	}
+	f.saveAfter(delay)
 }

@@ -58,7 +58,7 @@ func (j *job) checkLeftovers(o CheckOptions) {
 	ours, others, err := v.leftovers()
 	j.fail("", err)
 	for _, f := range ours {
-		stored := path.Join(v.work.path, f.name())
+		stored := v.work.pathOf(f)
 		switch {
 		case f.role == roleDamaged:
 			j.addNote(Problem{Kind: kindJournal, Detail: stored + " is a damaged journal; the saves before the damage were recovered, and it can be deleted"})
@@ -73,7 +73,7 @@ func (j *job) checkLeftovers(o CheckOptions) {
 		if f.holdsChanges() {
 			j.addNote(Problem{
 				Kind: kindJournal, Fix: v.command("fsck --repair --take-over"),
-				Detail: path.Join(v.work.path, f.name()) + " holds changes that another machine will fold in; take them over only if it is gone",
+				Detail: v.work.pathOf(f) + " holds changes that another machine will fold in; take them over only if it is gone",
 			})
 		}
 	}

@@ -170,6 +170,9 @@ func (v *Vault) mkdir(parent *node, name string, perm uint32, owner Owner) (*nod
 	if err := v.writable(); err != nil {
 		return nil, err
 	}
+	if err := v.room.Check(1); err != nil { // directories must not take the room that saves count on
+		return nil, storageError(err)
+	}
 	unlock, err := v.lockToAdd()
 	if err != nil {
 		return nil, err

@@ -126,6 +126,22 @@ func (d *draft) finish() (*version, error) {
 	return m, nil
 }
 
+// ending returns how much of the temporary file is written, and the bytes that
+// would make that a whole message. They must be kept as secret as plaintext.
+func (d *draft) ending() (written int64, ending []byte, err error) {
+	if d.lost != nil {
+		return 0, nil, d.lost
+	}
+	if d.writer != nil {
+		if ending, err = d.stored.Ending(); err != nil {
+			return 0, nil, err
+		}
+	}
+	d.sink.mu.Lock()
+	defer d.sink.mu.Unlock()
+	return d.sink.size, slices.Concat(d.sink.backlog, ending), nil
+}
+
 func (d *draft) close() {
 	if d.stored != nil && d.writer != nil {
 		d.stored.Abort()
@@ -175,7 +191,8 @@ func (d *draft) finishOrClose(err error) (m *version, _ error) {
 // while there is a backlog, which bounds it.
 type sink struct {
 	file   *backing.File
-	behind atomic.Bool // there is a backlog
+	behind atomic.Bool  // there is a backlog
+	stored atomic.Int64 // size, for those who must not wait for a write
 
 	mu      sync.Mutex
 	start   []byte // the first headSize bytes
@@ -204,6 +221,7 @@ func (s *sink) put(p []byte) (int, error) {
 		s.file.StartWriteback(s.flushed, s.size-s.flushed)
 		s.flushed = s.size
 	}
+	s.stored.Store(s.size)
 	return n, err
 }
 

@@ -46,6 +46,7 @@ func (v *Vault) Export(ctx context.Context, dest string, o ExportOptions, progre
 	e.expect(v.tree.root, 1)
 	e.walk(v.tree.root, "", visitor{dir: e.directory, listed: e.reportUndecodable, file: e.file})
 	e.wait()
+	e.journals()
 	for _, l := range e.links {
 		e.fail(l.path, e.link(l))
 	}
@@ -102,7 +103,7 @@ type copiedDir struct {
 }
 
 func (e *exporter) metaOf(n *node) (plaintree.Meta, error) {
-	a := e.v.tree.attr(n)
+	a := e.v.withJournal(n, e.v.tree.attr(n))
 	xattrs, err := e.v.Xattrs(e.ctx, n.id)
 	return plaintree.Meta{Mode: a.Mode, UID: a.UID, GID: a.GID, Atime: a.Atime, Mtime: a.Mtime, Xattrs: xattrs}, err
 }
@@ -246,5 +247,8 @@ func (e *exporter) salvage(n *node, at string, f *os.File) error {
 		detail = "salvaged; lost and left as zeros: bytes " + strings.Join(ranges, ", ")
 	}
 	e.addProblem(Problem{Path: at, Kind: kindDamaged, Detail: detail})
-	return f.Truncate(size)
+	if err := f.Truncate(size); err != nil {
+		return err
+	}
+	return e.salvageJournal(m, at, f)
 }

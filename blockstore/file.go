@@ -1,7 +1,7 @@
 package blockstore
 
 import (
-	"context"
+	"cmp"
 	"errors"
 	"io"
 	"sync"
@@ -9,7 +9,9 @@ import (
 	"time"
 
 	"pgpfs/blockstore/internal/backing"
+	"pgpfs/blockstore/internal/journal"
 	"pgpfs/blockstore/internal/overlay"
+	"pgpfs/blockstore/internal/room"
 	"pgpfs/openpgp"
 )
 
@@ -33,7 +35,8 @@ const (
 //	  └──────────────────────────────────────────────┘
 //	          commit: last close, idle, journal too long
 //
-// A new file starts dirty. A save that fails leaves the state as it was.
+// A new file starts dirty. A commit that fails falls back on the journal; if that
+// fails too, the state stays as it was, and the save is tried again.
 // When nothing uses the file any more it becomes closed.
 type state uint8
 
@@ -65,20 +68,32 @@ type file struct {
 	sequential int64 // how much has been written in order from 0, or -1
 	baseIsAll  bool  // base is a finished stream, and nothing has changed since
 
-	journal     *journalFile
-	nextVersion *[16]byte // the ID that a journal has promised for the next commit
-	noJournal   bool      // the changes since the last commit cannot go in one
-	emptied     bool      // the stored content was truncated away
-	coldCache   bool      // a page cache may hold another version
+	claim    *room.Claim // on the disk space for the next save
+	overhead int64       // what a message adds to its content; 0 until it is needed
 
-	writeErr error // of the last write, until one succeeds
-	saveErr  error // of the last save, if its caller was told
+	journal    *journalFile
+	replayed   *foundJournal    // another process's journal that the content includes
+	superseded []supersededFile // journals to remove once their changes are stored otherwise
+	position   journal.Position // of the last journaled save, if any
+	foldErr    error            // why the journal could not be folded
+	rescue     *journalFile     // keeps changes that cannot be saved yet
+	rescued    bool             // it has all of them
+
+	attrsChanged bool // a journal cannot hold that
+	emptied      bool // the stored content was truncated away
+	coldCache    bool // a page cache may hold another version
+	saveFailed   bool
+	noAutosave   bool
+
+	writeErr   error         // of the last write, until one succeeds
+	soleWriter *Handle       // the handle that made every unsaved change, if known
+	released   chan struct{} // set while a failed overwrite waits for its last handle to close
 }
 
 // newFile returns the state of a file whose stored message, if any, is m.
 // If m has not been verified, the caller must truncate the file.
 func newFile(v *Vault, n *node, m *version) *file {
-	f := &file{v: v, node: n, users: 1, stored: m}
+	f := &file{v: v, node: n, users: 1, stored: m, claim: v.room.NewClaim()}
 	f.resetTo(m)
 	return f
 }
@@ -92,8 +107,9 @@ func (f *file) resetTo(m *version) {
 	} else {
 		f.setBase(nil, 0)
 	}
-	f.state, f.baseIsAll, f.noJournal, f.emptied, f.writeErr, f.saveErr = clean, false, false, false, nil, nil
-	f.nextVersion = nil
+	f.state, f.baseIsAll, f.attrsChanged, f.emptied = clean, false, false, false
+	f.position, f.replayed, f.writeErr, f.foldErr = journal.Position{}, nil, nil, nil
+	f.claim.Release()
 }
 
 // setBase starts an unchanged overlay on the first size bytes of m.
@@ -108,6 +124,9 @@ func (f *file) setBase(m *version, size int64) {
 	if size == 0 {
 		f.sequential = 0
 	}
+	if f.rescue != nil {
+		f.rescue.full = true
+	}
 }
 
 // baseOf lets a file swap its base for an equal one beneath its overlay.
@@ -120,17 +139,21 @@ func (f *file) path() string { return f.v.tree.path(f.node) }
 // changed records a change of content, or with touch unset of something else
 // that the stored file carries.
 func (f *file) changed(touch bool) {
-	if f.state != dirty {
-		f.state = dirty
-		f.saveAfter(autosaveDelay)
-	}
-	f.baseIsAll, f.saveErr = false, nil
+	f.markDirty()
+	f.baseIsAll = false
 	n, now := f.node, time.Now()
 	defer f.v.tree.lock()()
 	n.unsaved, n.attr.Size, n.attr.Provisional, n.attr.Ctime = true, f.content.Size(), false, now
 	if touch {
 		n.attr.Mtime = now
 	}
+}
+
+func (f *file) markDirty() {
+	if f.state != dirty || f.rescued {
+		f.saveAfter(autosaveDelay)
+	}
+	f.state, f.rescued = dirty, false
 }
 
 func (f *file) readAt(p []byte, off int64) (n int, err error) {
@@ -162,8 +185,9 @@ func (f *file) readAt(p []byte, off int64) (n int, err error) {
 	return n, err
 }
 
-// writeAt writes at off, or at the end if off is negative.
-func (f *file) writeAt(p []byte, off int64) (int, error) {
+// writeAt writes at off, or at the end if off is negative. If refusable is set,
+// it first makes sure that there is room to store the result.
+func (f *file) writeAt(p []byte, off int64, refusable bool) (int, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.state == closed {
@@ -172,9 +196,13 @@ func (f *file) writeAt(p []byte, off int64) (int, error) {
 	if off < 0 {
 		off = f.content.Size()
 	}
-	if err := f.checkHole(off); err != nil {
-		f.writeErr = err
-		return 0, err
+	end := off + int64(len(p))
+	f.writeErr = cmp.Or(f.v.inPlace(f.v.folder.Recent()), f.checkHole(off))
+	if f.writeErr == nil {
+		f.writeErr = f.reserve(max(end, f.content.Size()), overlay.Extent{Start: off, End: end})
+	}
+	if f.writeErr != nil && refusable {
+		return 0, f.failure("write", f.writeErr)
 	}
 	var n int
 	f.writeErr = f.retrying(func() (err error) {
@@ -230,7 +258,11 @@ func (f *file) truncate(size int64) error {
 	if size == f.content.Size() && f.state == clean && f.stored != nil && f.stored.verified != nil {
 		return f.setMeta(Change{Mtime: new(time.Now())})
 	}
+	if err := f.reserve(size, overlay.Extent{}); err != nil {
+		return f.failure("truncate", err)
+	}
 	if size == 0 {
+		f.dropRescue()
 		f.dropStream()
 		f.setBase(nil, 0)
 		f.emptied, f.writeErr = f.stored != nil, nil
@@ -249,6 +281,33 @@ func (f *file) truncate(size int64) error {
 	f.changed(true)
 	return nil
 }
+
+// setAttrs replaces the encoded extended attributes. It needs f.mu.
+func (f *file) setAttrs(encoded []byte) error {
+	if err := f.settle(); err != nil { // a stream has begun with the old ones
+		return f.failure("save", err)
+	}
+	if err := f.reserveRewrite(f.content.Size()); err != nil {
+		return f.failure("save", err)
+	}
+	f.attrs, f.attrsChanged = encoded, true
+	f.changed(false)
+	return nil
+}
+
+// storedHasContent reports whether there is a stored version that is not empty.
+func (f *file) storedHasContent() bool {
+	m := f.stored
+	return m != nil && (m.header.Size > 0 || !m.header.Stored && (m.verified == nil || m.size > 0))
+}
+
+// replacesContent reports whether the file was truncated to be written anew,
+// and the stored version is still the only whole one.
+func (f *file) replacesContent() bool { return f.emptied && f.storedHasContent() }
+
+// isIncomplete reports whether the last write failed while the file was being
+// written anew. Part of a file must not replace a whole one.
+func (f *file) isIncomplete() bool { return f.writeErr != nil && f.replacesContent() }
 
 // streamTakes reports whether a write at off can go into the stream. Nothing
 // more goes under a session key once one of its holders has been removed.
@@ -356,9 +415,7 @@ func (f *file) switchTo(m *version) bool {
 	if !m.header.Stored || !old.header.Stored || m.header.Size != old.header.Size {
 		return false
 	}
-	ctx, cancel := context.WithTimeout(f.v.ctx, reconcileTimeout)
-	defer cancel()
-	if old.verified == nil && old.verify(ctx, openpgp.File, quietly) != nil || m.verify(ctx, openpgp.File, quietly) != nil {
+	if old.verified == nil && old.verifyBriefly() != nil || m.verifyBriefly() != nil {
 		return false
 	}
 	if !m.ours || m.label.Version != old.label.Version {
@@ -374,8 +431,8 @@ func (f *file) switchTo(m *version) bool {
 
 // failure logs an error of the vault's disk and gives it an errno.
 func (f *file) failure(op string, err error) error {
-	if err == nil {
-		return nil
+	if err == nil || errors.Is(err, errLocked) { // the wait for the lock has been logged
+		return storageError(err)
 	}
 	f.v.report(f.path(), "cannot "+op, err)
 	return storageError(err)

@@ -41,7 +41,7 @@ func TestPlantedIntentIsNotPassedOn(t *testing.T) {
 			m, err := v.compose(b, strings.NewReader("not for the members"))
 			must(t, err)
 			defer m.close()
-			must(t, v.copyToWork(m, workFile{v.work.self.MachineID, "dead", "1", roleIntent}))
+			must(t, v.copyToWork(m, workFile{machine: v.work.self.MachineID, process: "dead", tag: "1", role: roleIntent}))
 
 			next := r.open(nil)
 			defer next.Close()

@@ -9,7 +9,10 @@ type Handle struct {
 	writable bool
 	warm     bool // the version is the one that was last opened
 	resized  bool // its size is not the one that was last reported
-	rewrote  bool // a Flush has already rewritten the file; guarded by f.mu
+
+	// Guarded by f.mu.
+	rewrote  bool // a Flush has already rewritten the file
+	deferred bool // the last Flush left the save to Close
 }
 
 // Warm reports whether the content and size that the caller has cached for
@@ -24,22 +27,32 @@ func (h *Handle) ReadAt(p []byte, off int64) (int, error) {
 	return h.f.readAt(p, off)
 }
 
-// WriteAt implements [io.WriterAt].
+// WriteAt implements [io.WriterAt]. It fails if there is no room to store the result.
 func (h *Handle) WriteAt(p []byte, off int64) (int, error) {
 	if off < 0 {
 		return 0, syscall.EINVAL
 	}
-	return h.write(p, off)
+	return h.write(p, off, true)
+}
+
+// WriteBack is [Handle.WriteAt] for data that its writer already counts as
+// written, such as a page of a memory mapping. It is kept even if there is no
+// room for it yet, since nobody would learn of a refusal.
+func (h *Handle) WriteBack(p []byte, off int64) (int, error) {
+	if off < 0 {
+		return 0, syscall.EINVAL
+	}
+	return h.write(p, off, false)
 }
 
 // Append writes at the end of the file.
-func (h *Handle) Append(p []byte) (int, error) { return h.write(p, -1) }
+func (h *Handle) Append(p []byte) (int, error) { return h.write(p, -1, true) }
 
-func (h *Handle) write(p []byte, off int64) (int, error) {
+func (h *Handle) write(p []byte, off int64, refusable bool) (int, error) {
 	if !h.writable {
 		return 0, syscall.EBADF
 	}
-	return h.f.writeAt(p, off)
+	return h.f.writeAt(p, off, refusable)
 }
 
 // Allocate fails unless the vault has room for a file of the given size. If
@@ -60,11 +73,23 @@ func (h *Handle) Allocate(size int64, grow bool) error {
 	return f.truncate(size)
 }
 
+// Emptied reports whether the file has been truncated to nothing while the vault
+// still has its old content. A shell's > closes a descriptor at that point, before
+// the command has written, so a caller of [Handle.Flush] who cannot tell whether
+// another descriptor remains should then say that one does.
+func (h *Handle) Emptied() bool {
+	f := h.f
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	return f.state == dirty && f.content.Size() == 0 && f.replacesContent()
+}
+
 // Flush is for each close of a descriptor: what has been written then survives
 // a crash of this process.
 //
 // stillOpen, which may be nil, tells whether another descriptor of this handle
-// is known to remain. It is only a hint, asked when that could save work.
+// remains. If so, an empty file is not stored before [Handle.Close], and a large
+// one only in its journal.
 func (h *Handle) Flush(stillOpen func() bool) error {
 	f := h.f
 	f.mu.Lock()
@@ -72,33 +97,35 @@ func (h *Handle) Flush(stillOpen func() bool) error {
 	if !h.writable || f.state == clean || f.state == closed {
 		return nil
 	}
+	if f.isIncomplete() && f.released == nil {
+		f.released = make(chan struct{})
+	}
 	more := func() bool { return stillOpen != nil && stillOpen() }
 	size := f.content.Size()
-	// A shell's > closes a descriptor before the command has written. Storing
-	// that would put an empty file in place of the last good version.
-	if size == 0 && f.writers == 1 && f.writeErr == nil && more() {
+	if h.deferred = size == 0 && f.writeErr == nil && more(); h.deferred {
 		return nil
 	}
 	if size < f.v.journalFrom {
-		return f.saveForCaller(saving{whole: true})
+		return f.save(saving{whole: true})
 	}
 	// One rewrite at most, in case the hint misses descriptors and many closes follow.
 	last := f.writers == 1 && !h.rewrote && !more()
 	h.rewrote = h.rewrote || last
-	return f.saveForCaller(saving{whole: last})
+	return f.save(saving{whole: last})
 }
 
 // Sync makes what has been written survive a power cut.
 func (h *Handle) Sync() error {
 	h.f.mu.Lock()
 	defer h.f.mu.Unlock()
-	return h.f.saveForCaller(saving{durable: true})
+	return h.f.save(saving{durable: true})
 }
 
 // Close releases the handle, and stores the file if no other is writing to it.
-// If that fails, it is tried again until the vault closes. The exception is a
-// failure that Flush or Sync has already reported: those changes are dropped.
-func (h *Handle) Close() (err error) {
+// If that fails, the changes are kept, and it is tried again until the vault
+// closes. The exception is a file that was being written anew when its last write
+// failed: the stored version then stays.
+func (h *Handle) Close() error {
 	f := h.f
 	defer f.unuse()
 	if !h.writable {
@@ -106,15 +133,24 @@ func (h *Handle) Close() (err error) {
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.writers--; f.writers > 0 || f.state == closed {
-		return nil
+	f.writers--
+	switch {
+	case f.state == closed:
+	case f.writers == 0:
+		return f.finishWriting()
+	case h.deferred:
+		return f.save(saving{})
 	}
-	if err = f.saveErr; err != nil && f.state == dirty && f.journal == nil {
+	return nil
+}
+
+// undo drops the unsaved changes if they are all this handle's. It is for a
+// caller who reports a failed save as the failure of the change itself.
+func (h *Handle) undo() {
+	f := h.f
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.soleWriter == h && f.state == dirty {
 		f.revert()
-		return err
 	}
-	if err = f.save(saving{whole: true}); err != nil {
-		f.saveAfter(retryDelay)
-	}
-	return err
 }

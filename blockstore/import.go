@@ -220,6 +220,7 @@ func (im *importer) regular(parent *node, at string, e plaintree.Entry, progress
 		return err
 	}
 	defer v.Forget(attr.ID, 1)
+	h.f.disableAutosave()                     // after a crash, part of a file must not pass for the file
 	xattrErr := im.setXattrs(attr.ID, xattrs) // first, or the content is encrypted twice
 	if err = h.Allocate(e.Size, false); err == nil {
 		_, err = copySized(progress.into(io.NewOffsetWriter(h, 0)), src, e.Size)

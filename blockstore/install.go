@@ -16,6 +16,7 @@ type replacement struct {
 	// that next follows. It is asked under the namespace lock, if there is any doubt.
 	stillThere  func(spot) error
 	alwaysAsk   bool
+	placeholder bool     // next is empty, and the file's content is still unsaved
 	anyAudience bool     // next is meant for another membership than today's
 	ownBase     workFile // the link that the file's own journal holds, if any
 }
@@ -157,6 +158,12 @@ func (v *Vault) installed(r replacement, stored *backing.File) {
 	defer v.tree.lock()()
 	n.saves++
 	n.changes++
+	if r.placeholder {
+		if n.servedAs, n.entrySynced = next.stamp, r.sync; err == nil {
+			v.tree.updateLocked(n, seen)
+		}
+		return
+	}
 	n.unsaved, n.verified, n.servedAs = false, next.verified, next.stamp
 	if err == nil {
 		v.tree.updateLocked(n, seen)

@@ -66,13 +66,3 @@ func (v *Vault) lockToAdd() (unlock func(), err error) {
 	v.namespace.Lock()
 	return v.namespace.Unlock, nil
 }
-
-// lockNamespace is lockToChange for a change outside the tree, which goes ahead in any case.
-func (v *Vault) lockNamespace() (unlock func()) {
-	unlock, err := v.lockToChange()
-	if err != nil {
-		v.namespace.Lock()
-		return v.namespace.Unlock
-	}
-	return unlock
-}

@@ -27,7 +27,7 @@ func (v *Vault) Glance(dir NodeID, name string) (Attr, error) {
 		return Attr{}, err
 	}
 	attr := v.tree.attr(n)
-	attr.Provisional = attr.Provisional || n.isDevice()
+	attr.Provisional = attr.Provisional || n.isDevice() || v.mayHaveJournal(n, attr)
 	return attr, nil
 }
 

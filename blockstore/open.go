@@ -8,7 +8,11 @@ import (
 	"time"
 
 	"pgpfs/blockstore/internal/backing"
+	"pgpfs/blockstore/internal/overlay"
 )
+
+// releaseTimeout bounds the wait for a handle that is expected to be released.
+const releaseTimeout = time.Second
 
 // OpenFile opens a regular file. Of flags, the access mode, [os.O_TRUNC] and
 // [os.O_APPEND] count. It fails with EIO if the file cannot be authenticated, and with ESTALE
@@ -27,6 +31,9 @@ func (v *Vault) OpenFile(ctx context.Context, id NodeID, flags int) (*Handle, er
 		if err := v.canWrite(n); err != nil {
 			return nil, err
 		}
+		if err := v.canReplace(n); err != nil {
+			return nil, err
+		}
 	}
 	if v.tree.takeMoved(n) {
 		return nil, syscall.ESTALE
@@ -42,11 +49,14 @@ func (v *Vault) OpenFile(ctx context.Context, id NodeID, flags int) (*Handle, er
 		return nil, err
 	}
 	if h.writable {
-		h.f.writers++
+		h.f.addWriter(h)
+		err = h.f.admitWriter(truncate)
 	}
-	if truncate {
+	switch {
+	case err != nil:
+	case truncate:
 		err = h.f.truncate(0)
-	} else if v.tree.bounce(n, h.resized && flags&os.O_APPEND != 0) {
+	case v.tree.bounce(n, h.resized && flags&os.O_APPEND != 0):
 		// The kernel would put what is appended in its cache at the old end.
 		err = syscall.ESTALE
 	}
@@ -55,6 +65,13 @@ func (v *Vault) OpenFile(ctx context.Context, id NodeID, flags int) (*Handle, er
 		return nil, errors.Join(err, h.Close())
 	}
 	return h, nil
+}
+
+func (f *file) addWriter(h *Handle) {
+	f.writers++
+	if f.soleWriter = nil; f.state != dirty {
+		f.soleWriter = h
+	}
 }
 
 // bounce returns wanted, but never twice in a row: the kernel tries only once more.
@@ -138,6 +155,15 @@ func (h *Handle) load(ctx context.Context, v *Vault, n *node, truncating bool) e
 
 	f := newFile(v, n, m)
 	f.mu.Lock()
+	if !truncating {
+		if err := f.replayJournal(ctx); err != nil {
+			f.free()
+			if errors.Is(err, errFolded) {
+				return nil
+			}
+			return v.refuse(n, err)
+		}
+	}
 	t.mu.Lock()
 	if n.file != nil || n.saves != saves {
 		t.mu.Unlock()
@@ -147,10 +173,14 @@ func (h *Handle) load(ctx context.Context, v *Vault, n *node, truncating bool) e
 	reported := n.attr.Size
 	t.updateLocked(n, seen)
 	n.attr.Size, n.attr.Provisional = f.content.Size(), false
-	f.coldCache = n.servedAs != m.info.Stamp && n.servedAs.Size != 0
+	f.coldCache = n.servedAs != m.info.Stamp && n.servedAs.Size != 0 || f.replayed != nil
 	h.f, h.warm, h.resized = f, !f.coldCache, reported != n.attr.Size
 	n.file, n.servedAs, t.open[f] = f, m.info.Stamp, struct{}{}
+	if f.replayed != nil {
+		n.servedAs, n.stamp = unknownVersion, backing.Stamp{}
+	}
 	t.mu.Unlock()
+	f.adoptIfAbandoned()
 	return nil
 }
 
@@ -159,13 +189,7 @@ func (h *Handle) load(ctx context.Context, v *Vault, n *node, truncating bool) e
 func (h *Handle) join(f *file) error {
 	v, n := f.v, f.node
 	f.mu.Lock()
-	if f.saveErr != nil {
-		// A close that failed is followed by a Close that drops the changes,
-		// but the program does not wait for that before it opens again.
-		f.mu.Unlock()
-		time.Sleep(20 * time.Millisecond)
-		f.mu.Lock()
-	}
+	f.awaitRelease()
 	if f.state != closed && f.isCurrent() {
 		h.f, h.warm = f, !f.coldCache
 		return nil
@@ -179,6 +203,25 @@ func (h *Handle) join(f *file) error {
 	return syscall.ESTALE
 }
 
+// awaitRelease lets a failed overwrite end before the file is opened again. The
+// kernel releases a handle only after close has returned, and then the stored
+// version comes back. It needs f.mu, and unlocks it while it waits.
+func (f *file) awaitRelease() {
+	released := f.released
+	if released == nil {
+		return
+	}
+	f.mu.Unlock()
+	select {
+	case <-released:
+	case <-time.After(releaseTimeout): // the program has another descriptor
+	}
+	f.mu.Lock()
+	if f.released == released {
+		f.signalRelease()
+	}
+}
+
 func (t *tree) fileOf(n *node) *file {
 	defer t.lock()()
 	return n.file
@@ -188,7 +231,7 @@ func (t *tree) fileOf(n *node) *file {
 // state. If not, the file loses its name. It needs f.mu.
 func (f *file) isCurrent() bool {
 	v, n := f.v, f.node
-	if f.state == clean && (f.stored == nil || f.stored.verified == nil) { // its changes were dropped
+	if f.state == clean && (f.stored == nil || f.stored.verified == nil || f.missesJournal()) { // its changes were dropped, or others have come
 		v.tree.locked(func() { v.tree.displaceEverywhereLocked(n) })
 		return false
 	}
@@ -224,7 +267,15 @@ func (v *Vault) Create(dir NodeID, name string, perm uint32, owner Owner) (*Hand
 	if err != nil {
 		return nil, Attr{}, err
 	}
-	defer f.mu.Unlock()
-	f.writers++
-	return &Handle{f: f, writable: true, warm: true}, v.tree.attr(f.node), nil
+	h := &Handle{f: f, writable: true, warm: true}
+	f.addWriter(h)
+	if err = f.failure("create", f.reserve(0, overlay.Extent{})); err != nil {
+		f.revert()
+	}
+	f.mu.Unlock()
+	if err != nil {
+		v.release(f.node)
+		return nil, Attr{}, errors.Join(err, h.Close())
+	}
+	return h, v.tree.attr(f.node), nil
 }

@@ -90,7 +90,6 @@ func (j *job) vouched(m *version) (yes bool) {
 // which no message can be written.
 func (j *job) clearWorkPath() {
 	v := j.v
-	defer v.lockNamespace()()
 	control, err := v.store.OpenDir(controlDir)
 	if err != nil { // writing the first file reports it
 		return

@@ -78,9 +78,9 @@ func checkType(n *node, wantDir bool) error {
 // removed is what remains to be done about a removed name after the namespace
 // is unlocked.
 type removed struct {
-	held      *backing.File
-	journaled *node
-	parent    *node
+	held   *backing.File
+	open   *node // if it has unsaved or journaled changes
+	parent *node
 }
 
 // hold keeps the stored file at s open while it loses its name.
@@ -101,8 +101,8 @@ func (r *removed) unlink(v *Vault, n *node, s spot) {
 	} else {
 		n.attr.Links--
 	}
-	if n.journaled {
-		r.journaled, r.parent = n, s.dir
+	if n.journaled || n.unsaved {
+		r.open, r.parent = n, s.dir
 	}
 }
 
@@ -112,16 +112,19 @@ func (r *removed) finish(v *Vault) {
 	if r.held != nil {
 		r.held.Close()
 	}
-	if r.journaled == nil {
+	if r.open == nil {
 		return
 	}
-	_, _ = v.withFile(r.journaled, func(f *file) error { // else its close does
-		if f.journal == nil || !f.nameless() {
+	_, _ = v.withFile(r.open, func(f *file) error { // else its close does
+		if !f.nameless() {
+			return nil
+		}
+		if f.claim.Release(); !f.hasWorkFiles() {
 			return nil
 		}
 		err := v.syncDir(r.parent)
 		if err == nil {
-			f.dropJournal()
+			f.dropWorkFiles()
 		}
 		return err
 	})

@@ -8,46 +8,77 @@ import (
 	"syscall"
 	"time"
 
+	"pgpfs/blockstore/internal/journal"
 	"pgpfs/blockstore/internal/names"
 	"pgpfs/blockstore/internal/overlay"
+	"pgpfs/openpgp"
 )
 
 // rememberedFiles is how many small, often rewritten files keep their content.
 const rememberedFiles = 64
 
+// maxAttempts bounds the repeats of a save that something else keeps overtaking.
+const maxAttempts = 5
+
+// errFolded means that another process has stored the changes in a file's journal.
+var errFolded = errors.New("the journal was folded elsewhere")
+
 // A saving says what a save must achieve.
 type saving struct {
 	durable bool // it survives a power cut, not only a crash of this process
 	whole   bool // the stored message alone is the content
+	unasked bool // no program waits for it
 }
 
-// save stores the file's changes. It needs f.mu.
+// save stores the file's changes. If it fails they are kept, and it is tried
+// again later. It needs f.mu.
 func (f *file) save(how saving) error {
-	err := f.retrying(func() error {
-		switch {
-		case f.state == clean || f.state == closed:
-		case f.nameless():
-			f.dropJournal()
-			return nil
-		case f.state == dirty && !how.whole && f.suitsJournal():
-			if err := f.appendJournal(); err != nil {
-				return err
-			}
-		case f.state == dirty || how.whole:
-			return f.commit(how.durable)
-		}
-		return nil
-	})
+	if f.isIncomplete() && !f.nameless() {
+		return f.failure("save", f.incompleteError())
+	}
+	start := time.Now()
+	err := f.store(how)
 	if err == nil && how.durable {
 		err = errors.Join(f.syncJournal(), f.v.syncNode(f.node))
+	}
+	if f.saveFailed = err != nil; f.saveFailed {
+		f.claim.SaveFailed(err)
+		f.retryAfter(err, time.Since(start))
 	}
 	return f.failure("save", err)
 }
 
-// saveForCaller is save for a caller who will learn of a failure.
-func (f *file) saveForCaller(how saving) error {
-	f.saveErr = f.save(how)
-	return f.saveErr
+func (f *file) incompleteError() error {
+	return fmt.Errorf("kept the stored version, since its replacement is incomplete: %w", f.writeErr)
+}
+
+// store chooses between the journal and a commit, and falls back on the other.
+func (f *file) store(how saving) error {
+	switch {
+	case f.state == clean || f.state == closed:
+		return nil
+	case f.nameless():
+		f.dropWorkFiles()
+		f.claim.Release()
+		return nil
+	case f.state == journaled && !how.whole:
+		return nil
+	case f.state == dirty && !how.whole && f.suitsJournal() && f.appendJournal() == nil:
+		f.saveAfter(f.idleTime(how))
+		return nil
+	}
+	start := time.Now()
+	err := f.retrying(func() error { return f.commit(how.durable) })
+	if err == nil || f.state == clean || f.state == dirty && (!f.canJournal() || errors.Is(err, errLocked) || f.appendJournal() != nil) {
+		return err
+	}
+	if f.foldErr == nil {
+		f.v.report(f.path(), "cannot rewrite it, so its changes stay in a journal for now", err)
+	}
+	f.foldErr = err
+	f.claim.Release()
+	f.retryAfter(err, time.Since(start))
+	return nil
 }
 
 // nameless reports whether the user has removed the file, or never linked it.
@@ -64,36 +95,48 @@ func (f *file) blueprint() (blueprint, error) {
 	}
 	b := f.v.blueprintFor(f.node, f.stored, to)
 	b.label.Attrs = f.attrs
-	if f.nextVersion != nil {
-		b.label.Version = *f.nextVersion
+	if f.position.Saves > 0 {
+		b.label.Version = f.position.Outcome(f.state != journaled)
 	}
 	return b, nil
 }
 
 // commit puts a message with the whole content in place of the stored one.
-func (f *file) commit(durable bool) error {
-	if f.emptied && f.writeErr != nil {
-		return fmt.Errorf("kept the stored version, since its replacement is incomplete: %w", f.writeErr)
+func (f *file) commit(durable bool) (err error) {
+	// Only a journal may hold changes whose fsync has returned.
+	durable = durable || f.position.Saves > 0 || len(f.superseded) > 0
+	for range maxAttempts {
+		if err = f.tryCommit(durable); !errors.Is(err, errOutdated) {
+			break
+		}
+	}
+	return err
+}
+
+func (f *file) tryCommit(durable bool) error {
+	if err := f.reserveCommit(); err != nil {
+		return err
 	}
 	next, err := f.seal()
 	if err != nil {
 		return err
 	}
-	// Only the journal may hold changes whose fsync has returned.
-	durable = durable || f.journal != nil
-	if err := f.install(next, durable); err != nil {
+	if err := f.install(replacement{next: next, sync: durable || f.storedHasContent()}); err != nil {
 		// After a failed sync its pages prove nothing, so a retry writes anew.
 		if f.baseIsAll = false; next != f.base {
 			next.close()
 		}
-		if errors.Is(err, errNameless) { // its other names are outside the vault
+		switch {
+		case errors.Is(err, errNameless): // its other names are outside the vault
 			f.v.tree.locked(func() { f.v.tree.shareLocked(f.node, 0) })
-			return nil
+		case errors.Is(err, errFolded):
+			f.state = clean
+			f.abandonJournal()
+			f.v.tree.locked(func() { f.node.unsaved = false })
+		default:
+			return err
 		}
-		if errors.Is(err, errOutdated) {
-			return f.commit(durable)
-		}
-		return err
+		return nil
 	}
 
 	old := f.stored
@@ -106,10 +149,12 @@ func (f *file) commit(durable bool) error {
 	if durable {
 		if err := f.v.syncNode(f.node); err != nil {
 			f.abandonJournal()
+			f.superseded = nil
+			f.dropRescue()
 			return err
 		}
 	}
-	f.dropJournal()
+	f.dropWorkFiles()
 	return nil
 }
 
@@ -145,23 +190,49 @@ func (f *file) looksUnchanged(next *version) bool {
 	return f.stored != nil && next.header.Stored && next.info.Size == f.stored.info.Size
 }
 
-// install stores next under the file's name or, if something else has taken
+// install stores r.next under the file's name or, if something else has taken
 // that meanwhile, beside it.
-func (f *file) install(next *version, durable bool) error {
+func (f *file) install(r replacement) error {
 	v, n := f.v, f.node
-	// A crash must not leave a hole where there was content.
-	overwrites := f.stored != nil && (f.stored.header.Size > 0 || !f.stored.header.Stored)
-	r := replacement{node: n, next: next, sync: durable || overwrites, stillThere: f.reconcile}
+	r.node, r.stillThere = n, f.reconcile
 	if f.journal != nil {
 		r.ownBase = f.journal.name.as(roleBase)
 	}
 	err := v.install(r)
-	for attempt := 0; errors.Is(err, errChanged) && attempt < 3; attempt++ {
+	if errors.Is(err, errChanged) && f.state == journaled && f.isFoldedElsewhere() {
+		return errFolded
+	}
+	for attempt := 0; errors.Is(err, errChanged) && attempt < maxAttempts; attempt++ {
 		if err = v.findNewName(n); err == nil {
 			err = v.install(r)
 		}
 	}
 	return err
+}
+
+// isFoldedElsewhere reports whether another process has stored all that the
+// file's journal holds. If so, the name now belongs to that version.
+func (f *file) isFoldedElsewhere() bool {
+	v := f.v
+	m, err := v.openVersion(f.node)
+	if errors.Is(err, syscall.ESTALE) {
+		var n *node
+		if n, err = v.resolve(f.path()); err == nil {
+			defer v.release(n)
+			m, err = v.openVersion(n)
+		}
+	}
+	defer m.close()
+	if err != nil || m.verify(v.ctx, openpgp.File, quietly) != nil || !m.ours || f.position.RelationOf(m.label.Version) != journal.Includes {
+		return false
+	}
+	v.tree.locked(func() { v.tree.displaceEverywhereLocked(f.node) })
+	return true
+}
+
+// conflictName returns a new name for another version of the file called name.
+func conflictName(name string) string {
+	return names.Extend(name, fmt.Sprintf(".conflict-%s-%.2x", time.Now().Format("20060102-150405"), newVersionID()))
 }
 
 // findNewName makes a displaced node pending again: under its old name if that
@@ -185,7 +256,7 @@ func (v *Vault) findNewName(n *node) error {
 		v.release(rival)
 	}
 	if conflict {
-		name = names.Extend(name, fmt.Sprintf(".conflict-%s-%.2x", time.Now().Format("20060102-150405"), newVersionID()))
+		name = conflictName(name)
 	}
 	v.tree.locked(func() {
 		n.pending, n.moved, n.attr.Links = true, conflict, 1

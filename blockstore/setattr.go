@@ -105,6 +105,9 @@ func (v *Vault) edit(ctx context.Context, n *node, discardsContent bool, change 
 	if err == nil {
 		err = h.Flush(nil)
 	}
+	if err != nil {
+		h.undo()
+	}
 	if !h.Warm() { // nobody has been told to drop their cache
 		v.tree.locked(func() { n.servedAs = unknownVersion })
 	}

@@ -79,7 +79,7 @@ func (v *Vault) completeAttr(n *node) Attr {
 			attr = v.tree.attr(n)
 		}
 	}
-	return attr
+	return v.withJournal(n, attr)
 }
 
 // startMeasuring returns nil if there is nothing to wait for.

@@ -2,9 +2,33 @@ package blockstore
 
 import (
 	"errors"
+	"fmt"
 
 	"pgpfs/blockstore/internal/backing"
 )
+
+// SaveClosed tries once more to store the files that programs have closed but
+// whose save failed. The error names each that is still not stored.
+func (v *Vault) SaveClosed() error {
+	v.observing.RLock()
+	defer v.observing.RUnlock()
+	if v.closing.Load() {
+		return nil
+	}
+	var errs []error
+	for _, open := range v.tree.openFiles() {
+		if _, err := v.withFile(open.node, func(f *file) error {
+			// A program's last close returns before its handle is released.
+			if f.state != dirty || f.isIncomplete() || f.writers > 0 && !f.saveFailed {
+				return nil
+			}
+			return f.save(saving{whole: true})
+		}); err != nil {
+			errs = append(errs, fmt.Errorf("%s is not stored: %w", open.path(), err))
+		}
+	}
+	return errors.Join(errs...)
+}
 
 // SyncDir makes a directory's entries survive a power cut.
 func (v *Vault) SyncDir(id NodeID) error {

@@ -15,6 +15,7 @@ import (
 	"pgpfs/blockstore/internal/flock"
 	"pgpfs/blockstore/internal/folder"
 	"pgpfs/blockstore/internal/overlay"
+	"pgpfs/blockstore/internal/room"
 	"pgpfs/keys"
 )
 
@@ -48,11 +49,12 @@ type tuning struct {
 // processes may have the same vault open.
 type Vault struct {
 	tuning
-	access    *keys.Access
-	store     *backing.Store
-	log       *slog.Logger
-	readOnly  string // the reason, if it is
-	foldsCase bool   // the store takes "a" and "A" for one name
+	access      *keys.Access
+	store       *backing.Store
+	log         *slog.Logger
+	readOnly    string // the reason, if it is
+	foldsCase   bool   // the store takes "a" and "A" for one name
+	maxFileSize int64
 
 	folder  *folder.Follower
 	writers *flock.Mutex // taken before namespace, to change stored names
@@ -66,6 +68,8 @@ type Vault struct {
 	membership membership
 	work       *workspace
 	overlays   *overlay.Pool
+	room       *room.Ledger
+	journals   journalIndex
 	envelopes  envelopeSupply
 	autosaver  autosaver
 	streams    atomic.Int32
@@ -116,13 +120,15 @@ func (v *Vault) start(o Options) error {
 			return err
 		}
 	}
-	v.work = newWorkspace(v.store, v.access.Home(), view.roster.Plain)
-	v.overlays = overlay.NewPool(overlayBudget, v.work.overlayScratch)
+	v.work = newWorkspace(v.store, v.access, view.roster)
+	v.room, v.maxFileSize = room.NewLedger(v.store.Space), v.store.MaxFileSize()
+	v.overlays = overlay.NewPool(overlayBudget, v.overlayScratch)
 	if _, err := v.Attr(Root); err != nil {
 		return err
 	}
 	if v.readOnly != "" {
 		v.warnOfLeftovers()
+		v.reportHiddenJournals(v.ctx)
 		return nil
 	}
 	if err := v.work.register(); err != nil {
@@ -133,6 +139,7 @@ func (v *Vault) start(o Options) error {
 		defer v.writers.SetPatience(0)
 		v.recovered = v.recoverLeftovers(v.ctx, false)
 	}
+	v.reportHiddenJournals(v.ctx)
 	return nil
 }
 

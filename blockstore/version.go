@@ -169,7 +169,19 @@ func (m *version) verifyWith(ctx context.Context, kind openpgp.Kind, o openpgp.O
 	if m.info.Size == 0 {
 		return fmt.Errorf("%w: the stored file is empty", openpgp.ErrCorrupt)
 	}
-	reader, err := openpgp.Open(ctx, m.file, m.info.Size, o)
+	return m.verifyFrom(ctx, m.file, m.info.Size, kind, o)
+}
+
+// verifyBriefly is verify for a regular file, by a caller who holds a lock.
+func (m *version) verifyBriefly() error {
+	ctx, cancel := context.WithTimeout(m.v.ctx, reconcileTimeout)
+	defer cancel()
+	return m.verify(ctx, openpgp.File, quietly)
+}
+
+// verifyFrom is verifyWith for a message whose bytes are not just those of its file.
+func (m *version) verifyFrom(ctx context.Context, src io.ReaderAt, size int64, kind openpgp.Kind, o openpgp.Options) error {
+	reader, err := openpgp.Open(ctx, src, size, o)
 	if err != nil {
 		return err
 	}

@@ -32,6 +32,9 @@ const (
 	roleBase    role = "base"    // the version that a journal applies to
 	roleIntent  role = "intent"  // a message to be copied over a file with several names
 	roleDamaged role = "damaged" // a journal that could be replayed only in part
+	roleRescue  role = "rescue"  // changes that must not replace the stored version
+	roleEnding  role = "ending"  // the bytes that complete a stream
+	roleStream  role = "stream"  // the message that a rescue or an ending builds on
 )
 
 // A workFile is named .pgpfs-MACHINE-PROCESS-TAG.ROLE, so that a crashed
@@ -39,6 +42,7 @@ const (
 type workFile struct {
 	machine, process, tag string
 	role                  role
+	place                 workPlace
 }
 
 func (f workFile) name() string {
@@ -46,7 +50,9 @@ func (f workFile) name() string {
 }
 
 func (f workFile) as(r role) workFile {
-	f.role = r
+	if f.role = r; r == roleStream { // it is on its way to becoming the stored file
+		f.place = inVault
+	}
 	return f
 }
 
@@ -55,9 +61,9 @@ func parseWorkFile(name string) (workFile, bool) {
 	stem, ending, _ := strings.Cut(rest, ".")
 	parts := strings.SplitN(stem, "-", 3)
 	switch r := role(ending); r {
-	case roleTemp, roleJournal, roleBase, roleIntent, roleDamaged:
+	case roleTemp, roleJournal, roleBase, roleIntent, roleDamaged, roleRescue, roleEnding, roleStream:
 		if isOurs && len(parts) == 3 {
-			return workFile{parts[0], parts[1], parts[2], r}, true
+			return workFile{machine: parts[0], process: parts[1], tag: parts[2], role: r}, true
 		}
 	}
 	return workFile{}, false
@@ -68,15 +74,17 @@ type workspace struct {
 	store *backing.Store
 	home  *keys.Home
 	path  string // of the work directory; a plain folder has none, and uses its top
+	state stateFolder
 
 	known  atomic.Pointer[machine.Machine]
 	self   *machine.Process // nil while read-only
 	serial atomic.Uint64
 }
 
-func newWorkspace(store *backing.Store, home *keys.Home, plain bool) *workspace {
-	w := &workspace{store: store, home: home, path: workDir}
-	if plain {
+func newWorkspace(store *backing.Store, access *keys.Access, roster *keys.Roster) *workspace {
+	w := &workspace{store: store, home: access.Home(), path: workDir}
+	w.state.name = stateFolderName(roster, access.Dir())
+	if roster.Plain {
 		w.path = ""
 	}
 	return w
@@ -107,13 +115,14 @@ func (w *workspace) register() error {
 }
 
 func (w *workspace) close() {
+	w.state.close()
 	if w.self != nil {
 		w.self.Close()
 	}
 }
 
 func (w *workspace) newFile(tag string, r role) workFile {
-	return workFile{w.self.MachineID, w.self.ID, tag, r}
+	return workFile{machine: w.self.MachineID, process: w.self.ID, tag: tag, role: r}
 }
 
 func (w *workspace) uniqueTag() string { return strconv.FormatUint(w.serial.Add(1), 10) }

@@ -71,12 +71,7 @@ func (v *Vault) EditXattrs(ctx context.Context, id NodeID, edit func(attrs map[s
 		if err != nil || bytes.Equal(encoded, f.attrs) {
 			return err
 		}
-		if err := f.settle(); err != nil { // a stream has begun with the old ones
-			return f.failure("save", err)
-		}
-		f.attrs, f.noJournal = encoded, true
-		f.changed(false)
-		return nil
+		return f.setAttrs(encoded)
 	})
 }
 
@@ -115,7 +110,16 @@ func (v *Vault) openDirAttrs(n *node) (*version, error) {
 	return m, err
 }
 
-func (v *Vault) editDirAttrs(ctx context.Context, n *node, edit func(map[string][]byte) error) error {
+func (v *Vault) editDirAttrs(ctx context.Context, n *node, edit func(map[string][]byte) error) (err error) {
+	for range maxAttempts {
+		if err = v.tryEditDirAttrs(ctx, n, edit); !errors.Is(err, errChanged) && !errors.Is(err, errOutdated) {
+			break
+		}
+	}
+	return err
+}
+
+func (v *Vault) tryEditDirAttrs(ctx context.Context, n *node, edit func(map[string][]byte) error) error {
 	if err := v.writable(); err != nil {
 		return err
 	}
@@ -146,10 +150,7 @@ func (v *Vault) editDirAttrs(ctx context.Context, n *node, edit func(map[string]
 		return storageError(err)
 	}
 	defer next.close()
-	if err = v.installDirAttrs(n, old, next, false); errors.Is(err, errChanged) || errors.Is(err, errOutdated) {
-		return v.editDirAttrs(ctx, n, edit)
-	}
-	return storageError(err)
+	return storageError(v.installDirAttrs(n, old, next, false))
 }
 
 // installDirAttrs puts next in the place of old, which may be nil.

@@ -253,7 +253,7 @@ func TestMembersChangeWhileAJournalExists(t *testing.T) {
 	})
 }
 
-func TestOtherMembersSeeTheLastWholeMessage(t *testing.T) {
+func TestOtherMembersSeeAJournalBeforeItIsFolded(t *testing.T) {
 	forVariants(t, nameVariants, func(t *testing.T, v variant) {
 		m := v.mount(t)
 		b := harness.NewUser(t, "B").WithKey()
@@ -261,7 +261,8 @@ func TestOtherMembersSeeTheLastWholeMessage(t *testing.T) {
 		other := b.Mount(m.Vault)
 		j := startJournal(t, m, "x")
 		j.crash()
-		harness.AwaitFile(t, other.Path("x"), j.base)
+		harness.AwaitFile(t, other.Path("x"), j.content)
+		harness.Must(t, j.storedIs(newGoCrypto(t, m.User), j.base))
 		m.Start()
 		harness.AwaitFile(t, other.Path("x"), j.content)
 	})

@@ -9,10 +9,8 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"pgpfs/blockstore"
+	"pgpfs/fs/internal/proc"
 )
-
-// shellDescriptors covers the descriptors that a shell can redirect.
-const shellDescriptors = 10
 
 // An openFile is what one open(2) made, however many descriptors share it.
 type openFile struct {
@@ -109,10 +107,12 @@ func (r *rawFS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32,
 	}
 	var n int
 	var err error
-	// The kernel's idea of the end may be from before an outside change.
-	if f := r.files.get(in.Fh); int(in.Flags)&os.O_APPEND != 0 && in.WriteFlags&fuse.WRITE_CACHE == 0 {
+	switch f := r.files.get(in.Fh); {
+	case in.WriteFlags&fuse.WRITE_CACHE != 0:
+		n, err = f.WriteBack(data, int64(in.Offset))
+	case int(in.Flags)&os.O_APPEND != 0: // the kernel's idea of the end may be from before an outside change
 		n, err = f.Append(data)
-	} else {
+	default:
 		n, err = f.WriteAt(data, int64(in.Offset))
 	}
 	if n > 0 {
@@ -157,9 +157,14 @@ func (r *rawFS) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	}
 	defer r.gate.leave()
 	f := r.files.get(in.Fh)
+	// The kernel does not say which close is the last. Storing an emptied file too
+	// early would destroy its old content, so that needs proof; all else is a guess for speed.
+	emptied := f.Emptied()
 	return status(f.Flush(func() bool {
-		return holdsForWriting(f.opener, f.node, shellDescriptors) ||
-			in.Pid != f.opener && holdsForWriting(in.Pid, f.node, shellDescriptors)
+		if emptied {
+			return !proc.SurelyClosed(f.node, f.opener, in.Pid)
+		}
+		return proc.ShellHolds(f.node, f.opener, in.Pid)
 	}))
 }
 

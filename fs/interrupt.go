@@ -4,10 +4,17 @@ import (
 	"context"
 	"sync"
 	"time"
+
+	"pgpfs/fs/internal/proc"
 )
 
-// signalPoll is how often a slow request looks whether its caller has been told to end.
-const signalPoll = 100 * time.Millisecond
+const (
+	// signalPoll is how often a slow request looks whether its caller has been told to end.
+	signalPoll = 100 * time.Millisecond
+	// unknownSignalGrace is how long a request goes on after a signal that cannot
+	// be identified, so that a caller who was killed does not wait for ever.
+	unknownSignalGrace = 30 * time.Second
+)
 
 // interruptible returns the context of a request that may wait for a PIN or for
 // a large foreign message. The kernel signals an interrupt for any signal, even
@@ -47,8 +54,9 @@ func (c *requestContext) watch() {
 	case <-c.Context.Done():
 	case <-c.interrupt:
 	}
-	for c.Context.Err() == nil {
-		if time.Sleep(signalPoll); wantsToStop(c.pid) {
+	for signalled := time.Now(); c.Context.Err() == nil; {
+		time.Sleep(signalPoll)
+		if stop, known := proc.WantsToStop(c.pid); stop || !known && time.Since(signalled) > unknownSignalGrace {
 			c.cancel()
 		}
 	}

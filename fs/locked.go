@@ -1,13 +1,12 @@
 package fs
 
 import (
-	"os"
-	"strconv"
-	"strings"
 	"syscall"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"pgpfs/fs/internal/proc"
 )
 
 const (
@@ -64,25 +63,14 @@ func (p patientFS) await(w waiter) fuse.Status {
 // already exiting cannot be sent a signal, so it is never kept waiting. One that
 // /proc does not show could not be killed, unless every signal counted.
 func (w waiter) hasGivenUp() bool {
-	exiting, known := isExiting(w.pid)
+	exiting, known := proc.IsExiting(w.pid)
 	select {
 	case <-w.interrupt:
-		return exiting || !known || wantsToStop(w.pid)
+		stop, _ := proc.WantsToStop(w.pid)
+		return exiting || !known || stop
 	default:
 		return exiting
 	}
-}
-
-// isExiting reads the flag PF_EXITING, in the ninth field of proc_pid_stat(5).
-func isExiting(pid uint32) (exiting, known bool) {
-	const exitingFlag = 0x4
-	stat, _ := os.ReadFile("/proc/" + strconv.FormatUint(uint64(pid), 10) + "/stat")
-	afterName := strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')')+1:]))
-	if len(afterName) < 7 {
-		return false, false
-	}
-	flags, err := strconv.ParseUint(afterName[6], 10, 64)
-	return flags&exitingFlag != 0, err == nil
 }
 
 func (p patientFS) inDirectory(interrupt <-chan struct{}, in *fuse.InHeader, request func() fuse.Status) fuse.Status {

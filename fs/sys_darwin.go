@@ -29,7 +29,3 @@ func unmount(dir string, lazy bool) error {
 	}
 	return os.NewSyscallError("unmount", err)
 }
-
-func holdsForWriting(uint32, uint64, int) bool { return false }
-
-func wantsToStop(uint32) bool { return true }

@@ -5,9 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
-	"strconv"
-	"strings"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -57,44 +54,4 @@ func unmount(dir string, lazy bool) error {
 		return fmt.Errorf("%s: %w", dir, ErrBusy)
 	}
 	return fmt.Errorf("unmount %s: %w: %s", dir, err, bytes.TrimSpace(output))
-}
-
-// procField returns the value of a "name:\tvalue" line of a file in /proc.
-func procField(text []byte, name string) string {
-	_, rest, _ := bytes.Cut(text, []byte("\n"+name+":"))
-	value, _, _ := bytes.Cut(rest, []byte("\n"))
-	return strings.TrimSpace(string(value))
-}
-
-// holdsForWriting reports whether one of a process's descriptors below limit
-// is open for writing on an inode. It reads fdinfo, which asks no filesystem.
-// Our inode numbers are large and random, so they need no device to go with them.
-func holdsForWriting(pid uint32, inode uint64, limit int) bool {
-	dir, want := "/proc/"+strconv.FormatUint(uint64(pid), 10)+"/fdinfo/", strconv.FormatUint(inode, 10)
-	var buf [256]byte
-	for i := range limit {
-		fd, err := unix.Open(dir+strconv.Itoa((i+1)%limit), unix.O_RDONLY|unix.O_CLOEXEC, 0) // standard output first
-		if err != nil {
-			continue
-		}
-		n, _ := unix.Read(fd, buf[:])
-		_ = unix.Close(fd)
-		info := buf[:max(n, 0)]
-		if flags, _ := strconv.ParseUint(procField(info, "flags"), 8, 32); procField(info, "ino") == want && flags&unix.O_ACCMODE != unix.O_RDONLY {
-			return true
-		}
-	}
-	return false
-}
-
-// wantsToStop reports whether a process has a signal pending that asks it to end.
-func wantsToStop(pid uint32) bool {
-	status, err := os.ReadFile("/proc/" + strconv.FormatUint(uint64(pid), 10) + "/status")
-	if err != nil {
-		return true
-	}
-	thread, _ := strconv.ParseUint(procField(status, "SigPnd"), 16, 64)
-	process, _ := strconv.ParseUint(procField(status, "ShdPnd"), 16, 64)
-	return slices.ContainsFunc([]unix.Signal{unix.SIGKILL, unix.SIGINT, unix.SIGTERM, unix.SIGQUIT, unix.SIGHUP},
-		func(s unix.Signal) bool { return (thread|process)&(1<<(s-1)) != 0 })
 }

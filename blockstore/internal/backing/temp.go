@@ -96,6 +96,24 @@ func (t *Temp) Install(to *Dir, name string, mode RenameMode) error {
 	return nil
 }
 
+// Expose gives the file a name in its own directory while it is still being
+// written, so that it outlasts a crash. Install and Close take that name away.
+func (t *Temp) Expose(name string) (err error) {
+	switch {
+	case !t.named:
+		err = t.link(t.dir, name)
+	case t.name != name:
+		err = t.dir.Rename(t.name, t.dir, name, NoReplace)
+	}
+	if err == nil {
+		t.name, t.named = name, true
+	}
+	return err
+}
+
+// Keep makes Close leave the name that Expose gave.
+func (t *Temp) Keep() { t.named = false }
+
 func (t *Temp) link(to *Dir, name string) error {
 	return to.asOwner("link", func() error { return linkAnonymous(t.fd, to.fd, name) })
 }

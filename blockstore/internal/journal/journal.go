@@ -26,7 +26,7 @@ const (
 // Identity ties a journal to one version of one file.
 type Identity struct {
 	Base [16]byte // the version that the changes apply to
-	Next [16]byte // the version that results; also names the journal
+	Next [16]byte // names the journal; see Position.Outcome
 }
 
 // A Save is the state of the file at one fsync or close.
@@ -58,6 +58,7 @@ type Writer struct {
 	seal     func(dst io.Writer, record []byte) error
 	size     int64
 	sequence uint64
+	saves    int
 }
 
 // NewWriter starts a journal in the empty file dst. seal writes a record as a message.
@@ -67,6 +68,12 @@ func NewWriter(dst io.WriterAt, id Identity, seal func(dst io.Writer, record []b
 
 // Size is the number of bytes written.
 func (w *Writer) Size() int64 { return w.size }
+
+// Position is where the last whole save ends.
+func (w *Writer) Position() Position { return Position{w.id, w.saves} }
+
+// Records returns the number of records that a save with so much data takes, at most.
+func Records(data int64) int64 { return data/maxData + 1 }
 
 // Append records a save, with the given extents of content.
 func (w *Writer) Append(save Save, content io.ReaderAt, extents []Extent) error {
@@ -111,6 +118,9 @@ func (w *Writer) writeRecord(save Save, data []byte, last bool) error {
 	}
 	w.size += int64(len(frame))
 	w.sequence++
+	if last {
+		w.saves++
+	}
 	return nil
 }
 

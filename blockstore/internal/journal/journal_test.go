@@ -55,14 +55,14 @@ func history(t testing.TB, id Identity, versions ...[]byte) (journal []byte, end
 	return file.data, ends
 }
 
-func replay(t *testing.T, journal []byte) (*Reader, string) {
+func replay(t *testing.T, journal []byte) (Summary, string) {
 	t.Helper()
-	r, err := NewReader(bytes.NewReader(journal), int64(len(journal)), id.Next, open)
+	r, err := NewSummary(id.Next).Extend(bytes.NewReader(journal), int64(len(journal)), open)
 	if err != nil {
 		t.Fatal(err)
 	}
 	content := &memory{[]byte("base")}
-	if err := r.Replay(content); err != nil {
+	if err := r.Replay(content, bytes.NewReader(journal), open); err != nil {
 		t.Fatal(err)
 	}
 	return r, string(content.data)
@@ -116,6 +116,43 @@ func TestRecordsCannotBeMoved(t *testing.T) {
 	}
 }
 
+func TestFollowingAGrowingJournalReadsEachRecordOnce(t *testing.T) {
+	journal, ends := history(t, id, []byte("first"), []byte("2nd"), []byte("the third"))
+	s, opened := NewSummary(id.Next), 0
+	for i, end := range ends {
+		var err error
+		s, err = s.Extend(bytes.NewReader(journal), int64(end), func(message []byte) ([]byte, error) {
+			opened++
+			return open(message)
+		})
+		if err != nil || s.Saves != i+1 || opened != i+1 {
+			t.Fatalf("%d saves after opening %d records; error: %v", s.Saves, opened, err)
+		}
+	}
+}
+
+func TestAVersionTellsHowMuchOfAJournalItHolds(t *testing.T) {
+	id := Identity{Base: [16]byte{1}, Next: [16]byte{2, 15: 7}}
+	at := func(saves int) Position { return Position{id, saves} }
+	for name, c := range map[string]struct {
+		version [16]byte
+		want    Relation
+	}{
+		"the base":                      {id.Base, Behind},
+		"fewer saves":                   {at(1).Outcome(false), Behind},
+		"fewer saves, then other edits": {at(1).Outcome(true), Unrelated},
+		"all saves":                     {at(2).Outcome(false), Includes},
+		"all saves and later edits":     {at(2).Outcome(true), Includes},
+		"more saves":                    {at(3).Outcome(false), Includes},
+		"saves that were not counted":   {id.Next, Unknown},
+		"another journal":               {Position{Identity{Next: [16]byte{3}}, 2}.Outcome(false), Unrelated},
+	} {
+		if got := at(2).RelationOf(c.version); got != c.want {
+			t.Errorf("%s: relation %d, want %d", name, got, c.want)
+		}
+	}
+}
+
 // bounds is content that only checks what is done to it.
 type bounds struct {
 	t    *testing.T
@@ -143,9 +180,9 @@ func FuzzReader(f *testing.F) {
 		return message[min(len(marker), len(message)):max(len(message)-crc32.Size, min(len(marker), len(message)))], nil
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		r, err := NewReader(bytes.NewReader(data), int64(len(data)), id.Next, unchecked)
+		r, err := NewSummary(id.Next).Extend(bytes.NewReader(data), int64(len(data)), unchecked)
 		if err == nil {
-			err = r.Replay(&bounds{t: t})
+			err = r.Replay(&bounds{t: t}, bytes.NewReader(data), unchecked)
 		}
 		if err != nil {
 			t.Fatal(err)

@@ -9,43 +9,62 @@ import (
 	"time"
 )
 
-// ErrBadRecord is what a Reader's open function wraps when a message is
+// ErrBadRecord is what an Opener wraps when a message is
 // damaged or forged, rather than unreadable for the moment.
 var ErrBadRecord = errors.New("bad journal record")
 
-// A Reader has the whole saves of a journal.
-type Reader struct {
-	Identity
-	// Saves counts them, and Last is the newest.
-	Saves int
-	Last  Save
+// An Opener authenticates and decrypts a message.
+type Opener func(message []byte) ([]byte, error)
+
+// A Summary describes the whole saves of a journal.
+type Summary struct {
+	Position
+	// Last is the newest save.
+	Last Save
+	// SelfContained is set if a save starts from an empty file, so that the base does not matter.
+	SelfContained bool
 	// Damaged is set if records follow a bad one, which a torn append does not explain.
 	Damaged bool
 
-	src  io.ReaderAt
-	open func(message []byte) ([]byte, error)
-	end  int64
+	end     int64
+	records uint64
 }
 
-// NewReader checks the journal in src, which must be the one that leads to
-// next. open authenticates and decrypts a message.
-func NewReader(src io.ReaderAt, size int64, next [16]byte, open func(message []byte) ([]byte, error)) (*Reader, error) {
-	r := &Reader{Identity: Identity{Next: next}, src: src, open: open}
-	for off, sequence := int64(0), uint64(0); off < size; sequence++ {
+// NewSummary returns the summary of the empty journal that is named next.
+func NewSummary(next [16]byte) Summary {
+	return Summary{Position: Position{Identity: Identity{Next: next}}}
+}
+
+// Extend returns s with the further saves that src holds. It reads only those,
+// so following a journal as it grows costs what the growth costs.
+func (s Summary) Extend(src io.ReaderAt, size int64, open Opener) (Summary, error) {
+	if size < s.end {
+		s = NewSummary(s.Next)
+	}
+	s.Damaged = false
+	r := reader{&s, src, open}
+	for off, sequence := s.end, s.records; off < size; sequence++ {
 		rec, end, err := r.read(off, sequence, size)
 		if errors.Is(err, ErrBadRecord) {
-			r.Damaged, err = holdsMessage(src, off+markersRoom, min(size, off+4*maxFrame))
-			return r, err
+			s.Damaged, err = holdsMessage(src, off+markersRoom, min(size, off+4*maxFrame))
+			return s, err
 		}
 		if err != nil {
-			return nil, err
+			return s, err
 		}
 		if off = end; rec.last {
-			r.Saves++
-			r.Last, r.end = rec.Save, end
+			s.Saves++
+			s.Last, s.end, s.records = rec.Save, end, sequence+1
+			s.SelfContained = s.SelfContained || rec.Floor == 0
 		}
 	}
-	return r, nil
+	return s, nil
+}
+
+type reader struct {
+	*Summary
+	src  io.ReaderAt
+	open Opener
 }
 
 // markersRoom is more than the marker packets that start a record can take.
@@ -72,9 +91,9 @@ type Content interface {
 	Truncate(size int64) error
 }
 
-// Replay turns the base version in dst into the last save.
-func (r *Reader) Replay(dst Content) error {
-	startsSave := true
+// Replay turns the base version in dst into the last save. It authenticates src again.
+func (s Summary) Replay(dst Content, src io.ReaderAt, open Opener) error {
+	r, startsSave := reader{&s, src, open}, true
 	for off, sequence := int64(0), uint64(0); off < r.end; sequence++ {
 		rec, end, err := r.read(off, sequence, r.end)
 		if err != nil {
@@ -107,7 +126,7 @@ type change struct {
 }
 
 // read returns the record at off and the end of its frame.
-func (r *Reader) read(off int64, sequence uint64, size int64) (rec record, end int64, err error) {
+func (r reader) read(off int64, sequence uint64, size int64) (rec record, end int64, err error) {
 	if size-off < lengthSize {
 		return rec, 0, ErrBadRecord
 	}
@@ -131,7 +150,7 @@ func (r *Reader) read(off int64, sequence uint64, size int64) (rec record, end i
 	return rec, end, err
 }
 
-func (r *Reader) parse(plain []byte, sequence uint64) (record, error) {
+func (r reader) parse(plain []byte, sequence uint64) (record, error) {
 	var h header
 	n, err := binary.Decode(plain, binary.BigEndian, &h)
 	if err != nil || int64(h.PathLen) > int64(len(plain)-n) || h.Floor < 0 || h.Size < h.Floor {

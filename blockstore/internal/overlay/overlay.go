@@ -4,6 +4,7 @@
 package overlay
 
 import (
+	"bytes"
 	"errors"
 	"io"
 	"maps"
@@ -27,8 +28,9 @@ type Overlay struct {
 	scratch scratch
 
 	// What changed since MarkLogged.
-	floor    int64
-	unlogged map[int64]Extent
+	floor         int64
+	unlogged      map[int64]Extent
+	unloggedBytes int64
 }
 
 // An Extent is the byte range [Start, End).
@@ -36,8 +38,11 @@ type Extent = struct{ Start, End int64 }
 
 // New returns an unchanged overlay over the first size bytes of base.
 func (p *Pool) New(base io.ReaderAt, size int64) *Overlay {
-	return &Overlay{pool: p, size: size, base: base, baseLen: size, floor: size}
+	return &Overlay{pool: p, size: size, base: base, baseLen: size, floor: size, scratch: scratch{create: p.newScratch}}
 }
+
+// SpillTo makes the overlay use another kind of scratch file than its pool's.
+func (o *Overlay) SpillTo(create func() (ScratchFile, error)) { o.scratch.create = create }
 
 // Size is the length of the content.
 func (o *Overlay) Size() int64 { return o.size }
@@ -151,7 +156,7 @@ func (o *Overlay) spill() error {
 	sealed := o.pool.get()
 	defer o.pool.put(sealed)
 	for _, index := range slices.Sorted(maps.Keys(o.cached)) {
-		if err := o.scratch.write(o.pool, index, o.cached[index], sealed); err != nil {
+		if err := o.scratch.write(index, o.cached[index], sealed); err != nil {
 			return err
 		}
 		o.uncache(index)
@@ -184,7 +189,12 @@ func (o *Overlay) Truncate(size int64) error {
 		}
 	}
 	o.scratch.dropFrom(firstGone)
-	maps.DeleteFunc(o.unlogged, func(_ int64, e Extent) bool { return e.Start >= size })
+	for index, e := range o.unlogged {
+		if e.Start >= size {
+			delete(o.unlogged, index)
+			o.unloggedBytes -= e.End - e.Start
+		}
+	}
 	o.size, o.baseLen, o.floor = size, min(o.baseLen, size), min(o.floor, size)
 	return nil
 }
@@ -208,28 +218,103 @@ func (o *Overlay) Close() {
 }
 
 func (o *Overlay) noteChange(index int64, e Extent) {
-	if earlier, ok := o.unlogged[index]; ok {
-		e = Extent{min(earlier.Start, e.Start), max(earlier.End, e.End)}
-	} else if o.unlogged == nil {
+	if o.unlogged == nil {
 		o.unlogged = map[int64]Extent{}
 	}
-	o.unlogged[index] = e
+	merged, growth := o.merge(index, e)
+	o.unlogged[index] = merged
+	o.unloggedBytes += growth
 }
 
-// Unlogged returns what turns the content at the last MarkLogged into the
-// present one: truncate to floor, extend to Size, then copy the extents.
-func (o *Overlay) Unlogged() (floor int64, extents []Extent) {
+// merge returns the unlogged range of a block once e has been written to it.
+func (o *Overlay) merge(index int64, e Extent) (merged Extent, growth int64) {
+	earlier, ok := o.unlogged[index]
+	if ok {
+		e = Extent{min(earlier.Start, e.Start), max(earlier.End, e.End)}
+	}
+	return e, e.End - e.Start - (earlier.End - earlier.Start)
+}
+
+// Changes turn one content into another: truncate to Floor, extend to the new
+// size, then copy the extents from the new content.
+type Changes struct {
+	Floor   int64
+	Extents []Extent
+}
+
+// Bytes is the length of all extents.
+func (c Changes) Bytes() (n int64) {
+	for _, e := range c.Extents {
+		n += e.End - e.Start
+	}
+	return n
+}
+
+// add takes extents in order.
+func (c *Changes) add(e Extent) {
+	if last := len(c.Extents) - 1; last >= 0 && c.Extents[last].End == e.Start {
+		c.Extents[last].End = e.End
+	} else {
+		c.Extents = append(c.Extents, e)
+	}
+}
+
+// Unlogged returns the changes since the last MarkLogged.
+func (o *Overlay) Unlogged() Changes {
+	c := Changes{Floor: o.floor}
 	for _, index := range slices.Sorted(maps.Keys(o.unlogged)) {
 		e := o.unlogged[index]
-		e.End = min(e.End, o.size)
-		if last := len(extents) - 1; last >= 0 && extents[last].End == e.Start {
-			extents[last].End = e.End
-		} else {
-			extents = append(extents, e)
-		}
+		c.add(Extent{e.Start, min(e.End, o.size)})
 	}
-	return o.floor, extents
+	return c
+}
+
+// UnloggedBytes bounds the length of Unlogged's extents once next has been written too.
+func (o *Overlay) UnloggedBytes(next Extent) int64 {
+	total := o.unloggedBytes
+	for at := next.Start; at < next.End; at = (at/BlockSize + 1) * BlockSize {
+		_, growth := o.merge(at/BlockSize, Extent{at, min(next.End, (at/BlockSize+1)*BlockSize)})
+		total += growth
+	}
+	return total
 }
 
 // MarkLogged starts a new period for Unlogged.
-func (o *Overlay) MarkLogged() { o.floor, o.unlogged = o.size, nil }
+func (o *Overlay) MarkLogged() { o.floor, o.unlogged, o.unloggedBytes = o.size, nil, 0 }
+
+// MarkUnlogged makes Unlogged return all changes to the base, for a new log.
+func (o *Overlay) MarkUnlogged() {
+	all := o.Changed()
+	o.MarkLogged()
+	o.floor = all.Floor
+	for _, e := range all.Extents {
+		for at := e.Start; at < e.End; at += BlockSize {
+			o.noteChange(at/BlockSize, Extent{at, min(at+BlockSize, e.End)})
+		}
+	}
+}
+
+// Changed returns all changes to the base, in whole blocks.
+func (o *Overlay) Changed() Changes {
+	c := Changes{Floor: o.baseLen}
+	indexes := slices.AppendSeq(slices.Collect(maps.Keys(o.cached)), maps.Keys(o.scratch.slots))
+	slices.Sort(indexes)
+	for _, index := range slices.Compact(indexes) {
+		c.add(Extent{index * BlockSize, min((index+1)*BlockSize, o.size)})
+	}
+	return c
+}
+
+// Equals reports whether the content is the first Size bytes of other.
+func (o *Overlay) Equals(other io.ReaderAt) bool {
+	ours, theirs := make([]byte, copySize), make([]byte, copySize)
+	for off := int64(0); off < o.size; off += copySize {
+		n := int(min(copySize, o.size-off))
+		got, _ := o.ReadAt(ours[:n], off)
+		wanted, _ := other.ReadAt(theirs[:n], off)
+		if got < n || wanted < n || !bytes.Equal(ours[:n], theirs[:n]) {
+			return false
+		}
+	}
+	return true
+}

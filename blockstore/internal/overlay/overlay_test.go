@@ -77,10 +77,17 @@ func TestAgainstAPlainCopy(t *testing.T) {
 			},
 			"fill or free the disk": func(*rapid.T) { scratch.full = !scratch.full },
 			"log": func(t *rapid.T) {
-				floor, extents := o.Unlogged()
-				logged.resize(floor)
+				if rapid.Bool().Draw(t, "start a new log") {
+					o.MarkUnlogged()
+					logged.data = bytes.Clone(base)
+				}
+				changes := o.Unlogged()
+				if bound := o.UnloggedBytes(Extent{}); changes.Bytes() > bound {
+					t.Fatalf("%d bytes are unlogged, beyond the bound of %d", changes.Bytes(), bound)
+				}
+				logged.resize(changes.Floor)
 				logged.resize(o.Size())
-				for _, e := range extents {
+				for _, e := range changes.Extents {
 					copy(logged.data[e.Start:e.End], want.data[e.Start:e.End])
 				}
 				o.MarkLogged()

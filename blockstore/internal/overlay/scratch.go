@@ -60,8 +60,8 @@ func (p *Pool) put(b *block) {
 
 // scratch keeps blocks in a file with AES-GCM. Every write has a new nonce,
 // which only memory knows, so the disk cannot return an older or another block.
-// The zero value is empty.
 type scratch struct {
+	create    func() (ScratchFile, error)
 	file      ScratchFile
 	aead      cipher.AEAD
 	slots     map[int64]slot
@@ -82,7 +82,7 @@ func (s *scratch) has(index int64) bool {
 	return ok
 }
 
-func (s *scratch) open(pool *Pool) error {
+func (s *scratch) open() error {
 	var key [32]byte
 	_, _ = rand.Read(key[:]) // never fails
 	blockCipher, err := aes.NewCipher(key[:])
@@ -92,7 +92,7 @@ func (s *scratch) open(pool *Pool) error {
 	if s.aead, err = cipher.NewGCM(blockCipher); err != nil {
 		return err
 	}
-	file, err := pool.newScratch()
+	file, err := s.create()
 	if err != nil {
 		return fmt.Errorf("create scratch file: %w", err)
 	}
@@ -102,9 +102,9 @@ func (s *scratch) open(pool *Pool) error {
 
 // write stores b, using sealed as working space. If it fails, the caller must
 // keep b: an earlier copy of the block may be gone.
-func (s *scratch) write(pool *Pool, index int64, b, sealed *block) error {
+func (s *scratch) write(index int64, b, sealed *block) error {
 	if s.file == nil {
-		if err := s.open(pool); err != nil {
+		if err := s.open(); err != nil {
 			return err
 		}
 	}

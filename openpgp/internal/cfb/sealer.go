@@ -70,6 +70,15 @@ func (s *Sealer) Sum() [sha1.Size]byte {
 	return [sha1.Size]byte(s.mdc.Sum(s.scratch[:0]))
 }
 
+// Clone returns an independent Sealer in the same state.
+func (s *Sealer) Clone() *Sealer {
+	clone := *s
+	chain := clone.exportSHA1()
+	clone.mdc = sha1.New().(resumableHash) //nolint:gosec // As above.
+	clone.importSHA1(chain)
+	return &clone
+}
+
 // distanceTo returns the bytes missing to a multiple of unit, a power of two.
 func (s *Sealer) distanceTo(unit uint64) int {
 	return int(-s.length % unit)

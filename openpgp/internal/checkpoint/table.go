@@ -80,6 +80,14 @@ func NewRecorder(h crypto.Hash, salt []byte) *Recorder {
 	return &Recorder{hash: h, salt: salt, hasher: NewHasher(h, salt), segment: MinSegment}
 }
 
+// Clone returns an independent Recorder in the same state.
+func (r *Recorder) Clone() *Recorder {
+	clone := *r
+	clone.hasher, clone.list = NewHasher(r.hash, r.salt), bytes.Clone(r.list)
+	clone.hasher.Resume(r.hasher.State(), r.size)
+	return &clone
+}
+
 // Add hashes more content.
 func (r *Recorder) Add(p []byte) { r.AddWith(p, nil) }
 

@@ -122,6 +122,9 @@ type Framer struct {
 // NewFramer starts a packet whose body begins with start, which it keeps.
 func NewFramer(tag byte, start []byte) Framer { return Framer{tag: tag, carry: start} }
 
+// Clone returns an independent Framer in the same state.
+func (f *Framer) Clone() Framer { return Framer{tag: f.tag, carry: bytes.Clone(f.carry)} }
+
 // Append adds src to the body, and appends to dst as much of the packet as is settled.
 func (f *Framer) Append(dst, src []byte, last bool) []byte {
 	if f.tag != 0 {

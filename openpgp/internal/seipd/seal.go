@@ -10,6 +10,7 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/binary"
+	"slices"
 
 	"pgpfs/openpgp/internal/cfb"
 	"pgpfs/openpgp/internal/layout"
@@ -25,6 +26,8 @@ type Sealer interface {
 	// Append takes more of the stream, and appends to dst as much of the body
 	// as is settled. dst must not overlap src.
 	Append(dst, src []byte, last bool) []byte
+	// Clone returns an independent Sealer in the same state.
+	Clone() Sealer
 }
 
 // NewSealer starts a packet. Its body begins with the bytes returned.
@@ -67,6 +70,8 @@ func (s sealerV1) Append(dst, src []byte, last bool) []byte {
 	}
 	return dst
 }
+
+func (s sealerV1) Clone() Sealer { return sealerV1{s.stream.Clone()} }
 
 func (s sealerV1) encrypt(dst, src []byte) []byte {
 	at := len(dst)
@@ -139,6 +144,12 @@ func (s *sealerV2) Append(dst, src []byte, last bool) []byte {
 	}
 	s.carry = append(s.carry, src...)
 	return dst
+}
+
+func (s *sealerV2) Clone() Sealer {
+	clone := *s
+	clone.carry = slices.Clone(s.carry)
+	return &clone
 }
 
 func (s *sealerV2) seal(dst, chunk, data []byte) []byte {

@@ -19,7 +19,7 @@ func (s *session) handle(request control.Request) control.Reply {
 	case control.Status:
 		return s.status()
 	case control.Unmount:
-		if err = s.server.Unmount(); err != nil {
+		if err = s.unmount(); err != nil {
 			break
 		}
 		fallthrough
@@ -33,6 +33,14 @@ func (s *session) handle(request control.Request) control.Reply {
 		return control.Reply{Code: int(exit.CodeOf(err)), Error: err.Error()}
 	}
 	return control.Reply{}
+}
+
+// unmount ends the mount, unless that would take away the only place where some changes are.
+func (s *session) unmount() error {
+	if err := s.store.SaveClosed(); err != nil {
+		return exit.Errorf(exit.NotStored, "%s is still mounted, because %w\nmake room or mend the disk, then try again; or end the daemon with SIGTERM, which keeps the changes for the next mount", s.opts.Dir, err)
+	}
+	return s.server.Unmount()
 }
 
 func (s *session) status() control.Reply {

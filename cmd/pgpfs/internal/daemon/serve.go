@@ -182,7 +182,7 @@ func (s *session) unmountIfIdle() {
 		return
 	}
 	// A shell that sits in the mount keeps it busy; the next check tries again.
-	if err := s.server.Unmount(); err == nil {
+	if err := s.unmount(); err == nil {
 		s.log.Info("unused for too long", "idle", s.opts.Idle)
 		<-s.done
 	} else if !errors.Is(err, fs.ErrBusy) {

@@ -2,6 +2,7 @@ package vaultcmd
 
 import (
 	"cmp"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -31,6 +32,9 @@ where a file is damaged, and the command fails.
 		return vault.with(cmd.Context(), args[0], reading, func(v openVault) error {
 			ctx, release := cli.CatchInterrupts(cmd.Context())
 			defer release()
+			for _, r := range v.Status().Refusals { // so far, only journals that may not be applied
+				con.Warnf("%s", strings.TrimPrefix(r.Path+": "+r.Reason, ": "))
+			}
 			return v.Cat(ctx, v.locate(ctx, args[1]), writerFunc(func(p []byte) (int, error) {
 				release() // a write to a pager can block forever, so Ctrl-C must end the process again
 				if ctx.Err() != nil {
