@@ -11,5 +11,8 @@
 // searched first, then the file system, then GnuPG. Several matches give
 // [ErrAmbiguous].
 //
+// Files are encrypted to the [Roster] that an Access returns, and signed with
+// [Access.Signer]. [Access.AddMember] and [Access.PlanRemoval] change the members.
+//
 // The package never prompts or prints: passphrases come through [Passphrase].
 package keys

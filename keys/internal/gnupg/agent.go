@@ -38,24 +38,24 @@ func (g *Client) attempt(ctx context.Context, op operation, mode string, passphr
 	return out, nil
 }
 
-// loopback runs op with the passphrase that we were given. A reading that was
+// loopback runs op with the passphrase that we were given. A candidate that was
 // rejected is not offered again. A few wrong PINs block a card, so it gets one
-// reading, and none where gpg would not tell us that it was wrong.
+// candidate, and none where gpg would not tell us that it was wrong.
 func (g *Client) loopback(ctx context.Context, op operation) (*outcome, error) {
-	readings, err := g.o.Passphrases()
+	candidates, err := g.o.Passphrases()
 	if err != nil {
 		return nil, err
 	}
-	readings = slices.DeleteFunc(slices.Clone(readings), func(r []byte) bool {
+	candidates = slices.DeleteFunc(slices.Clone(candidates), func(r []byte) bool {
 		return len(r) == 0 || bytes.ContainsAny(r, "\n\x00") // gpg would stop there
 	})
 	if op.onCard && op.hidden {
-		readings = nil
+		candidates = nil
 	} else if op.onCard {
-		readings = readings[:min(1, len(readings))]
+		candidates = candidates[:min(1, len(candidates))]
 	}
-	for _, reading := range readings[min(op.key.rejected, len(readings)):] {
-		out, err := g.attempt(ctx, op, "loopback", reading)
+	for _, candidate := range candidates[min(op.key.rejected, len(candidates)):] {
+		out, err := g.attempt(ctx, op, "loopback", candidate)
 		if errors.Is(err, ErrPassphrase) {
 			op.key.rejected++
 		} else if !op.hidden || !errors.Is(err, ErrNoKey) {

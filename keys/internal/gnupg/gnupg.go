@@ -33,8 +33,8 @@ const DefaultTimeout = time.Minute
 type Options struct {
 	// Home is GnuPG's directory; by default $GNUPGHOME or ~/.gnupg.
 	Home string
-	// Passphrases, if set, replaces pinentry. It returns the readings of one
-	// passphrase, the likeliest first, and is called at most once.
+	// Passphrases, if set, replaces pinentry. It returns the forms that one
+	// passphrase may have, the likeliest first, and is called at most once.
 	Passphrases func() ([][]byte, error)
 	// Attended says that somebody can see a prompt. If not, only a pinentry that
 	// answers by itself is waited for.
@@ -65,7 +65,7 @@ type Client struct {
 // about hidden recipients.
 type keyState struct {
 	queue
-	rejected  int          // how many readings were wrong; guarded by the queue
+	rejected  int          // how many candidates were wrong; guarded by the queue
 	restUntil atomic.Int64 // Unix time until which quiet calls give up at once
 }
 

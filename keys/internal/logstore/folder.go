@@ -1,6 +1,11 @@
 // Package logstore keeps a membership log on disk twice: in the vault, where the
-// host may do anything to it, and as a pin in the user's own directory. [Inspect]
-// holds one against the other.
+// host may do anything to it, and as a pin in the user's own directory.
+//
+// [Pins.Locate] turns a path into a [Location]. [Location.Inspect] reads both copies,
+// has package ledger authenticate the records, and returns a [TroubleError] if the
+// vault lacks or contradicts what is pinned. The user then chooses between
+// [Location.Restore], which changes the vault, and [Location.Trust], which changes
+// the pin. Neither deletes a record.
 package logstore
 
 import (
@@ -48,7 +53,8 @@ func Exists(vault string) (bool, error) {
 	return err == nil, err
 }
 
-// lost reports whether err is about what is on disk, not about reading it.
+// lost reports whether err says that a file is missing or of the wrong type, as
+// opposed to a failure to read it.
 func lost(err error) bool {
 	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, safefile.ErrIrregular)
 }

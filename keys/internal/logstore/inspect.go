@@ -28,7 +28,7 @@ const (
 	Overturned                 // see [ledger.State.Overturned]
 )
 
-// TroubleError is a [Trouble] with its particulars.
+// TroubleError is a [Trouble] with a description.
 type TroubleError struct {
 	Trouble Trouble
 	Detail  string
@@ -53,16 +53,16 @@ type Location struct {
 func (p Location) Dir() string { return p.Paths[0] }
 
 // Name returns the path for commands that the user is told to run: it is the
-// one that reaches all the pins.
+// only one from which all of Paths follow.
 func (p Location) Name() string { return p.Paths[len(p.Paths)-1] }
 
 func redirectedTo(dir string) error {
 	return troublef(Redirected, "a symbolic link leads to %s, which is not what this machine has seen by that name", quote.Printable(dir))
 }
 
-// Inspection is a vault's log as found at one moment, held against its pin.
+// Inspection is a vault's log as found at one moment, compared with its pin.
 type Inspection struct {
-	// State is what the authentic records come to; nil without the first record.
+	// State is the result of the authentic records. It is nil without the first record.
 	State *ledger.State
 	// FirstUse says that this user has never seen the vault.
 	FirstUse bool
@@ -80,7 +80,7 @@ type Inspection struct {
 }
 
 // Inspect reads the log at a location. It expects the vault that starts with first
-// or, if that is zero, the one pinned to the place, or else the one it finds.
+// or, if that is zero, the one pinned to the location, or else the one it finds.
 // It returns a [*TroubleError] for a log that must not be used.
 func (p Location) Inspect(first ledger.ID) (*Inspection, error) {
 	s, err := p.read(first)

@@ -25,7 +25,7 @@ type Pins string
 
 // Binding says what was found at a path: a vault, or else a plain folder.
 type Binding struct {
-	Path  string `json:"path"`            // for people; the file's name is what counts
+	Path  string `json:"path"`            // for people to read; lookups go by the file's name
 	Vault string `json:"vault,omitempty"` // the ID of its first record
 	Lists []List `json:"lists,omitempty"`
 }
@@ -71,7 +71,8 @@ func (p Pins) Bound(paths ...string) (first *Binding, _ error) {
 	return first, nil
 }
 
-// sameList allows for a key that was found after one of the two was pinned.
+// sameList compares two pins of a list. One may lack a fingerprint that the other
+// has, if the key was imported in between.
 func sameList(a, b List) bool {
 	return bytes.Equal(a.Dir, b.Dir) && slices.EqualFunc(a.Recipients, b.Recipients, func(x, y Recipient) bool {
 		return x.Name == y.Name && (x.Fingerprint == y.Fingerprint || x.Fingerprint == "" || y.Fingerprint == "")
@@ -129,7 +130,7 @@ func (p Pins) Add(first ledger.ID, r *ledger.Record) error {
 type pin struct {
 	dir     string
 	seen    map[ledger.ID]bool // records that must be there
-	ignored map[ledger.ID]bool // bad files that the user has chosen to live with
+	ignored map[ledger.ID]bool // bad files that the user has accepted with 'pgpfs trust'
 }
 
 func (p Pins) read(first ledger.ID) (*pin, error) {
@@ -163,7 +164,7 @@ func (p *pin) record(id ledger.ID) (*ledger.Record, error) {
 	return r, nil
 }
 
-// add pins the records that count. Void ones may come and go.
+// add pins the records that count. Void ones are not pinned, so anybody may delete them.
 func (p *pin) add(state *ledger.State) error {
 	for _, e := range state.Counting().Entries() {
 		if p.seen[e.ID] {
