@@ -27,7 +27,7 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
-	"pgpfs/keys/internal/text"
+	"pgpfs/keys/quote"
 )
 
 // Why a certificate cannot do what was asked of it.
@@ -89,7 +89,7 @@ func (c *Cert) String() string {
 	if c.UserID() == "" {
 		return c.Fingerprint()
 	}
-	return fmt.Sprintf("%s (%s)", text.Printable(c.UserID()), c.Fingerprint())
+	return fmt.Sprintf("%s (%s)", quote.Printable(c.UserID()), c.Fingerprint())
 }
 
 // Keys returns the primary key and its subkeys, expired and revoked ones too.

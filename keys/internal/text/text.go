@@ -1,15 +1,10 @@
-// Package text reads small files as editors and shells save them, and makes
-// other people's strings safe to print.
+// Package text reads small files as editors and shells save them.
 package text
 
 import (
 	"bytes"
 	"encoding/binary"
-	"strconv"
-	"strings"
-	"unicode"
 	"unicode/utf16"
-	"unicode/utf8"
 )
 
 // Decode returns data as UTF-8 with no byte-order mark. UTF-16 is recognised by
@@ -37,22 +32,4 @@ func fromUTF16(data []byte, order binary.ByteOrder) []byte {
 		units[i] = order.Uint16(data[2*i:])
 	}
 	return []byte(string(utf16.Decode(units)))
-}
-
-// Printable escapes what could drive a terminal or disguise a name: control
-// characters, changes of writing direction and bytes that are not UTF-8.
-func Printable(s string) string {
-	var out strings.Builder
-	for len(s) > 0 {
-		r, size := utf8.DecodeRuneInString(s)
-		invalid := r == utf8.RuneError && size == 1
-		if invalid || unicode.In(r, unicode.Cc, unicode.Zl, unicode.Zp, unicode.Bidi_Control) {
-			quoted := strconv.QuoteToASCII(s[:size])
-			out.WriteString(quoted[1 : len(quoted)-1])
-		} else {
-			out.WriteString(s[:size])
-		}
-		s = s[size:]
-	}
-	return out.String()
 }

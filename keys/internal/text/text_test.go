@@ -1,9 +1,7 @@
 package text
 
 import (
-	"strings"
 	"testing"
-	"unicode"
 	"unicode/utf8"
 
 	encodings "golang.org/x/text/encoding/unicode"
@@ -27,20 +25,11 @@ func TestDecode(t *testing.T) {
 	}
 }
 
-func TestPrintable(t *testing.T) {
-	const name, want = "Ä \x1b[2J\n\u202e\u009b\xff <a@example.org>", `Ä \x1b[2J\n\u202e\u009b\xff <a@example.org>`
-	if got := Printable(name); got != want {
-		t.Errorf("got %s, want %s", got, want)
-	}
-}
-
 func FuzzText(f *testing.F) {
 	f.Add("pässword 🔑\r\n")
 	f.Add("\xff\xfea\x00\x1b")
 	f.Fuzz(func(t *testing.T, s string) {
-		if got := Printable(string(Decode([]byte(s)))); !utf8.ValidString(got) || strings.ContainsFunc(got, unicode.IsControl) {
-			t.Errorf("%q is not printable", got)
-		}
+		Decode([]byte(s)) // must not panic
 		if !utf8.ValidString(s) {
 			return
 		}
