@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -18,7 +19,9 @@ import (
 // ExportOptions says what [Vault.Export] does with damaged files.
 type ExportOptions struct {
 	// Salvage saves the authenticated parts of a damaged file, with zeros in
-	// place of the rest. Otherwise nothing of it is saved.
+	// place of the rest. Otherwise nothing of it is saved. If no part can be
+	// authenticated, as when the file is cut short, and unsigned files are allowed,
+	// it saves what can be decrypted and reports that as not authentic.
 	Salvage bool
 }
 
@@ -235,7 +238,12 @@ func (e *exporter) salvage(n *node, at string, f *os.File) error {
 		_, err := f.WriteAt(p, off)
 		return err
 	})
-	if err != nil {
+	switch damaged := errors.Is(err, openpgp.ErrCorrupt); {
+	case damaged && m.roster.AllowUnsigned:
+		return e.salvageUnverified(m, at, f)
+	case damaged:
+		return fmt.Errorf("nothing of it can be authenticated, and only with --allow-unsigned is the rest saved: %w", err)
+	case err != nil:
 		return fmt.Errorf("nothing of it can be authenticated: %w", err)
 	}
 	detail := "salvaged whole"
@@ -251,4 +259,17 @@ func (e *exporter) salvage(n *node, at string, f *os.File) error {
 		return err
 	}
 	return e.salvageJournal(m, at, f)
+}
+
+// salvageUnverified saves what can be decrypted of a message that has lost its signature.
+func (e *exporter) salvageUnverified(m *version, at string, f *os.File) error {
+	size, err := openpgp.SalvageUnverified(e.ctx, io.NewOffsetWriter(f, 0), m.file, m.info.Size, e.v.readOptions(m.roster, fully))
+	if err != nil {
+		return fmt.Errorf("nothing of it can be decrypted: %w", err)
+	}
+	e.addProblem(Problem{
+		Path: at, Kind: kindDamaged,
+		Detail: fmt.Sprintf("salvaged %d bytes, which are not authentic: it is cut short or damaged, so its end may be missing and anybody could have changed it", size),
+	})
+	return nil
 }

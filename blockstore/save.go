@@ -240,7 +240,7 @@ func conflictName(name string) string {
 func (v *Vault) findNewName(n *node) error {
 	wanted := v.tree.path(n)
 	v.tree.locked(func() { v.tree.displaceEverywhereLocked(n) })
-	dir, name := path.Split(wanted)
+	dir, name := path.Split(pathToRecreate(v, n))
 	parent, err := v.makeDirs(dir)
 	if err != nil && v.lastView().roster.Plain { // the top may have other recipients
 		return err
@@ -258,6 +258,7 @@ func (v *Vault) findNewName(n *node) error {
 	if conflict {
 		name = conflictName(name)
 	}
+	conflict = conflict || dir+name != wanted
 	v.tree.locked(func() {
 		n.pending, n.moved, n.attr.Links = true, conflict, 1
 		v.tree.attachLocked(n, link{dir: parent, name: name})

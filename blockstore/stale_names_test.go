@@ -115,3 +115,23 @@ func TestNamesUnderAnOldKeyAreMergedWithoutLoss(t *testing.T) {
 		t.Errorf("the vault holds %q", contents)
 	}
 }
+
+func TestComposedNameIsNotEncryptedWhenItsOpenFileIsDeleted(t *testing.T) {
+	r := newRig(t, keys.CreateOptions{HideNames: true})
+	must(t, put(r.use(), "own/file", os.O_CREATE, []byte("old")))
+	own := storedPathOf(t, r.use(), "own/file")
+	copyStored(t, own, r.dir+"/guess/guess.gpg")
+	v := r.use()
+	for at, stored := range map[string]string{"own/file": filepath.Dir(own), "guess/guess": r.dir + "/guess"} {
+		h, err := openPath(v, at, os.O_WRONLY)
+		must(t, err)
+		_, err = h.Append([]byte(" and new"))
+		must(t, errors.Join(err, os.RemoveAll(stored), h.Close()))
+	}
+	wantContent(t, v, "own/file", "old and new")
+	kept := v.Status().Conflicts
+	if len(kept) != 1 || strings.Count(kept[0], "guess.conflict-") != 2 {
+		t.Fatalf("the conflict copies are %q", kept)
+	}
+	wantContent(t, r.use(), kept[0], "old and new")
+}

@@ -200,12 +200,13 @@ func (t *tree) detachLocked(dir *node, name string) *node {
 // displaceLocked takes away a name that something else has removed or reused.
 // Changes to the node must still be stored somewhere, so it remembers the name.
 func (t *tree) displaceLocked(dir *node, name string) {
-	n := t.detachLocked(dir, name)
+	n := dir.children[name]
 	if n == nil {
 		return
 	}
-	if len(n.links) == 0 {
-		n.former, n.attr.Links = link{dir: dir, name: name}, 0
+	former := n.links[n.linkIndex(dir, name)]
+	if t.detachLocked(dir, name); len(n.links) == 0 {
+		n.former, n.attr.Links = former, 0
 		t.shareLocked(n, 0)
 	}
 	t.dropIfUnusedLocked(n)

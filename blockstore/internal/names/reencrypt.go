@@ -82,3 +82,15 @@ func (s Stored) Beside(from string, isDir bool) Stored {
 	s.Name = stem[:min(len(stem), Max-len(mark))] + mark // an encrypted part is too short to be cut
 	return s
 }
+
+// MayBeComposed reports whether names are hidden and an entry that shows as name is
+// not stored as a member's pgpfs would have stored that name, under any key.
+func (c *Codec) MayBeComposed(name, stored string, isDir bool) bool {
+	for _, cipher := range c.ciphers {
+		h := hiddenName{token: cipher.encrypt(name), long: SidecarOf(stored) != ""}
+		if h.stored(isDir).Name == stored {
+			return false
+		}
+	}
+	return c.Hidden()
+}

@@ -51,11 +51,13 @@ func Export(con *cli.Console) *cobra.Command {
 		GroupID: cli.GroupOffline,
 		Short:   "Copy the files of a vault out, decrypted",
 		Long: `Copy the contents of VAULT into the directory DEST as plaintext, with modes, times
-and links. Nothing is overwritten. Files that cannot be copied are listed.
+and links. What is in DEST already stays as it is. Files that cannot be copied
+are listed.
 
 With --salvage the parts of a damaged file that are still authentic are saved,
 with zeros for the ranges that were lost, which are listed. With --allow-unsigned
-as well, it does without a membership log that is damaged or missing.`,
+as well, it does without a membership log that is damaged or missing, and saves
+what precedes the cut in a file that is cut short, listing it as not authentic.`,
 		Example: `  pgpfs export ~/vault /media/usb/plain
   pgpfs export ~/vault ~/rescued --salvage`,
 		Args:              cli.Operands("VAULT", "DEST"),

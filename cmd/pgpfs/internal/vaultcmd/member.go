@@ -93,9 +93,10 @@ func newMemberRemoveCommand(con *cli.Console) *cobra.Command {
 		Use:   "remove VAULT WHO",
 		Short: "Remove a member and re-encrypt every file",
 		Long: `Remove WHO from VAULT and re-encrypt every file under new session keys. The files
-that WHO wrote are signed anew by you, and still name their author. Copies that
-WHO already has cannot be taken back. It is safe while the vault is mounted, and
-running it again resumes it.`,
+that WHO wrote are signed anew with your key for this vault, and still name their
+author. Files that cannot be rewritten are listed, and do not stop the removal.
+Copies that WHO already has cannot be taken back. It is safe while the vault is
+mounted, and running it again resumes it.`,
 		Example: "  pgpfs member remove ~/vault b@example.org",
 		Args:    cli.Operands("VAULT", "WHO"),
 	}

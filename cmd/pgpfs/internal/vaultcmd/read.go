@@ -60,6 +60,8 @@ type descriptionJSON struct {
 	Author  string   `json:"author"`
 	Readers []string `json:"readers"`
 	Stale   bool     `json:"stale"`
+	// AuthorClaimed says that only the signer's word stands behind Author.
+	AuthorClaimed bool `json:"author_claimed"`
 }
 
 // Who returns the command pgpfs who.
@@ -68,8 +70,8 @@ func Who(con *cli.Console) *cobra.Command {
 		Use:     "who VAULT PATH",
 		GroupID: cli.GroupOffline,
 		Short:   "Show who wrote a file and who can read it",
-		Long: `Show who signed the file PATH, who wrote it if the signer only vouches for it,
-whose keys it is encrypted to, and where it is stored.
+		Long: `Show who signed the file PATH, whom the signer says wrote it if they only vouch for
+it, whose keys it is encrypted to, and where it is stored.
 
 ` + pathHelp,
 		Example: "  pgpfs who ~/vault notes/todo.txt",
@@ -85,8 +87,9 @@ whose keys it is encrypted to, and where it is stored.
 			if err != nil {
 				return err
 			}
+			claimed := d.Author != "" && d.Author != d.Signer
 			if *asJSON {
-				return con.PrintJSON(descriptionJSON{d.Path, d.Stored, d.Size, d.Signer, cmp.Or(d.Author, d.Signer), cli.OrEmpty(d.Readers), d.Stale})
+				return con.PrintJSON(descriptionJSON{d.Path, d.Stored, d.Size, d.Signer, cmp.Or(d.Author, d.Signer), cli.OrEmpty(d.Readers), d.Stale, claimed})
 			}
 			rows := [][]string{
 				{"path:", d.Path},
@@ -94,8 +97,9 @@ whose keys it is encrypted to, and where it is stored.
 				{"size:", cli.Count(d.Size, "byte")},
 				{"signed by:", cmp.Or(d.Signer, "no member")},
 			}
-			if d.Author != "" && d.Author != d.Signer {
-				rows = append(rows, []string{"written by:", d.Author})
+			if claimed {
+				rows = append(rows, []string{"written by:", d.Author},
+					[]string{"unproven:", "said by " + d.Signer + " to be written by " + d.Author})
 			}
 			for _, reader := range d.Readers {
 				rows = append(rows, []string{"readable by:", reader})
