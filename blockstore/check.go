@@ -27,6 +27,9 @@ func (v *Vault) Check(ctx context.Context, o CheckOptions, progress Progress) (R
 		}
 	}
 	j.checkLeftovers(o)
+	if warning, _ := PlaintextWarning(ctx, v.Dir()); warning != "" { // the walk below meets any error too
+		j.addNote(Problem{Kind: kindUnsigned, Detail: warning})
+	}
 	for _, finding := range v.access.Check(ctx) {
 		if p := (Problem{Kind: kindMembership, Detail: finding.Detail, Fix: finding.Fix}); finding.Damage {
 			j.addProblem(p)

@@ -30,7 +30,7 @@ func newVersionID() (id [16]byte) {
 
 // blueprintFor plans the message that follows old, which may be nil, as n's.
 func (v *Vault) blueprintFor(n *node, old *version, to audience) blueprint {
-	b := blueprint{audience: to, label: openpgp.Label{Vault: to.roster.VaultID, Kind: n.kind(), Version: newVersionID()}}
+	b := blueprint{audience: to, label: openpgp.Label{Vault: to.roster.VaultID, Kind: n.kind(), Version: v.lateEdits.versionAfter(n, old)}}
 	if old != nil {
 		b.generation = old.header.Generation + 1
 	}

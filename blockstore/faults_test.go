@@ -155,6 +155,9 @@ func (s story) verify(r *rig, event string, allowed [][]byte) {
 		if twin, err := get(v, "g"); err != nil || !bytes.Equal(twin, got) {
 			t.Fatalf("after %s: its two names differ; error: %v", event, err)
 		}
+		if direntOf(t, r.dir+"/g.gpg") != direntOf(t, r.dir+"/"+storyFile+names.Suffix) {
+			t.Fatalf("after %s: its two names have parted", event)
+		}
 	}
 	if ours, _, err := v.leftovers(); err != nil || slices.ContainsFunc(ours, func(f workFile) bool { return f.role != roleDamaged }) {
 		t.Fatalf("after %s: recovery left %v; error: %v; recovery: %+v", event, ours, err, v.recovered)

@@ -33,13 +33,14 @@ type entry struct {
 // An index finds the entries of a directory that are not stored under their
 // canonical names: conflict copies, .asc files, names under an older key.
 type index struct {
-	mu       sync.Mutex
-	codec    *names.Codec
-	expires  time.Time
-	aliases  map[string]string // name to stored name
-	subdirs  map[string]bool   // the names of directories
-	sidecars map[string]int    // how many aliases depend on each
-	exact    map[string]bool   // every stored name, on a store that ignores case
+	mu        sync.Mutex
+	codec     *names.Codec
+	expires   time.Time
+	aliases   map[string]string // name to stored name
+	subdirs   map[string]bool   // the names of directories
+	sidecars  map[string]int    // how many aliases depend on each
+	contested bool              // a name is taken twice, and another key may be the cause
+	exact     map[string]bool   // every stored name, on a store that ignores case
 }
 
 func (v *Vault) indexOf(dir *node) *index {
@@ -78,6 +79,9 @@ func (v *Vault) scan(n *node, dir *backing.Dir, codec *names.Codec) (entries []e
 	}
 	if backing.Exhausted(sidecars.err) {
 		return nil, nil, sidecars.err
+	}
+	if v.readOnly != "" {
+		entries = v.lateEdits.hideOutdated(dir, codec, entries)
 	}
 	renameShadowed(entries)
 	x := v.indexOf(n)
@@ -143,6 +147,8 @@ func (x *index) renew(entries []entry, codec *names.Codec, foldsCase bool, took 
 	if foldsCase {
 		x.exact = make(map[string]bool, len(entries))
 	}
+	x.contested = slices.ContainsFunc(entries, func(e entry) bool { return e.stale }) &&
+		slices.ContainsFunc(entries, func(e entry) bool { return e.wanted != "" })
 	for _, e := range entries {
 		x.addLocked(e)
 		// Keep a conflict name working when its rival goes, as in rm -r.
@@ -152,6 +158,19 @@ func (x *index) renew(entries []entry, codec *names.Codec, foldsCase bool, took 
 			}
 		}
 	}
+}
+
+func (x *index) isRecent(codec *names.Codec) bool {
+	_, recent := x.alias("", codec)
+	return recent
+}
+
+// takeContested is true once after each listing that found a contested name.
+func (x *index) takeContested() (contested bool) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	contested, x.contested = x.contested, false
+	return contested
 }
 
 func (x *index) expire() {

@@ -18,7 +18,8 @@ type replacement struct {
 	alwaysAsk   bool
 	placeholder bool     // next is empty, and the file's content is still unsaved
 	anyAudience bool     // next is meant for another membership than today's
-	ownBase     workFile // the link that the file's own journal holds, if any
+	ownBase     workFile // unused
+
 }
 
 // install carries out r, or fails with errChanged, errOutdated or errNameless. After any
@@ -36,19 +37,14 @@ func (v *Vault) install(r replacement) error {
 			return err
 		}
 	}
-	target, err := v.swap(r, meta)
-	if target != nil {
-		return v.overwrite(target, r)
-	}
-	return err
+	return v.swap(r, meta)
 }
 
-// swap renames the message into place. If the stored file has several names
-// that would part them, so it is returned, open, to be overwritten instead.
-func (v *Vault) swap(r replacement, applied backing.Meta) (*backing.File, error) {
+// swap puts the message into place.
+func (v *Vault) swap(r replacement, applied backing.Meta) error {
 	unlock, err := v.lockToInstall(r.node)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer unlock()
 	n, t := r.node, v.tree
@@ -57,29 +53,29 @@ func (v *Vault) swap(r replacement, applied backing.Meta) (*backing.File, error)
 	t.mu.Unlock()
 	switch {
 	case l.dir == nil:
-		return nil, errNameless
+		return errNameless
 	case !named:
-		return nil, errChanged
+		return errChanged
 	case r.next.draft.work.Stale():
-		return nil, errOutdated
+		return errOutdated
 	case !r.anyAudience && !v.isAudienceOf(n, r.next.draft.audience):
 		// Asked under the lock, so that a rekey cannot miss the message.
-		return nil, errOutdated
+		return errOutdated
 	case pending:
-		return nil, v.installNew(r, l)
+		return v.installNew(r, l)
 	}
 
 	s, err := v.locate(n)
 	if backing.Missing(err) {
-		return nil, errChanged
+		return errChanged
 	}
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer s.in.Close()
 	if r.alwaysAsk || s.info.Stamp != stamp {
 		if err := r.stillThere(s); err != nil {
-			return nil, err
+			return err
 		}
 	}
 	var meta backing.Meta
@@ -89,23 +85,20 @@ func (v *Vault) swap(r replacement, applied backing.Meta) (*backing.File, error)
 	})
 	if !meta.Equal(applied) {
 		if err := r.next.file.SetMeta(meta); err != nil {
-			return nil, err
-		}
-	}
-	if v.work.realLinks(s.info) > 1 {
-		return s.in.OpenWritable(s.stored)
-	}
-	err = keepingMtime(s.in, func() error {
-		if err := r.next.draft.temp.Install(s.in, s.stored, backing.Replace); err != nil {
 			return err
 		}
-		v.dropForeignName(n, s)
-		return nil
-	})
-	if err == nil {
-		v.installed(r, r.next.file)
 	}
-	return nil, err
+	if err := v.supersede(n, s, r.next.draft.work, r.next.draft.temp); err != nil {
+		return err
+	}
+	if s.info, err = r.next.file.Stat(); err == nil && v.lastView().codec.IsForeign(s.stored, false) {
+		_ = keepingMtime(s.in, func() error {
+			v.dropForeignName(n, s)
+			return nil
+		})
+	}
+	v.installed(r, r.next.file)
+	return nil
 }
 
 // lockToInstall has a file that cannot be replaced before the vault closes

@@ -188,7 +188,7 @@ func (f *file) keepBase(work *backing.Dir, base workFile) error {
 			return false, err
 		}
 		f.v.tree.locked(func() { f.node.journaled = true })
-		return s.in.Link(s.stored, work, base.name()) == nil, nil
+		return relinker{f.v.work, work}.keep(s, base) == nil, nil
 	}()
 	if linked || err != nil || f.v.room.Check(f.stored.info.Size) != nil {
 		return err

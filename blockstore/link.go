@@ -99,6 +99,7 @@ func (v *Vault) link(n, parent *node, name string) error {
 	if err != nil {
 		return err
 	}
+	v.work.links.Changed(s.info, 1, 1)
 	defer v.tree.lock()()
 	v.tree.attachLocked(n, link{parent, name, stored})
 	v.tree.shareLocked(n, s.info.Inode)

@@ -22,6 +22,13 @@ type spot struct {
 // find looks for name in the directory n, which is open as dir.
 func (v *Vault) find(n *node, dir *backing.Dir, name string) (spot, error) {
 	codec := v.lastView().codec
+	if v.readOnly != "" && codec.HasOldKeys() { // a late edit may stand in for the canonical entry
+		if stored := v.lateEdits.standIn(n, dir, name, codec); stored != "" {
+			if s, err := statSpot(link{n, name, stored}, dir); !backing.Missing(err) {
+				return s, err
+			}
+		}
+	}
 	s, err := v.findCanonical(n, dir, name, codec)
 	if !backing.Missing(err) {
 		return s, err

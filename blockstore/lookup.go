@@ -2,6 +2,7 @@ package blockstore
 
 import (
 	"errors"
+	"slices"
 	"syscall"
 
 	"pgpfs/blockstore/internal/backing"
@@ -49,6 +50,7 @@ func (v *Vault) List(dir NodeID) (entries []string, parent NodeID, err error) {
 	if err != nil {
 		return nil, 0, err
 	}
+	v.lateEdits.notice(n)
 	v.namespace.RLock()
 	defer v.namespace.RUnlock()
 	stored, _, err := v.listLocked(n)
@@ -103,6 +105,7 @@ func (v *Vault) lookupIn(dir NodeID, name string) (*node, error) {
 	if err != nil {
 		return nil, err
 	}
+	v.lateEdits.notice(parent)
 	return v.lookup(parent, name)
 }
 
@@ -152,13 +155,7 @@ func (v *Vault) lookupLocked(parent *node, dir *backing.Dir, name string) (*node
 // that already has the name or the inode, unless the entry is now something else.
 func (v *Vault) bind(s spot) (*node, error) {
 	t := v.tree
-	t.mu.Lock()
-	known := t.candidateLocked(s)
-	if known != nil {
-		known.refs++
-	}
-	t.mu.Unlock()
-
+	known := v.candidate(s)
 	if known != nil && v.revalidate(known, s) {
 		t.locked(func() { t.attachLocked(known, s.link) })
 		return known, nil
@@ -172,7 +169,7 @@ func (v *Vault) bind(s spot) (*node, error) {
 	if backing.Exhausted(seen.unread) {
 		return nil, seen.unread
 	}
-	n := t.candidateLocked(s) // a lookup beside this one may have been quicker
+	n := t.seenAsLocked(s) // a lookup beside this one may have been quicker
 	if n == nil || n.format != seen.format() {
 		t.displaceLocked(s.dir, s.name)
 		n = t.newNodeLocked(s.dir, s.name, seen.format())
@@ -183,18 +180,58 @@ func (v *Vault) bind(s spot) (*node, error) {
 	return n, nil
 }
 
-func (t *tree) candidateLocked(s spot) *node {
-	n := s.dir.children[s.name]
-	if n != nil && n.stamp.Inode == s.info.Inode {
+// seenAsLocked returns the node that last saw exactly the stored entry at s.
+func (t *tree) seenAsLocked(s spot) *node {
+	if n := t.byInode[s.info.Inode]; n != nil && n.stamp == s.info.Stamp {
 		return n
 	}
-	if shared := t.byInode[s.info.Inode]; shared != nil && s.info.IsFile() && (s.info.Links > 1 || len(shared.links) == 0) {
-		return shared
+	if n := s.dir.children[s.name]; n != nil && n.stamp.Inode == s.info.Inode {
+		return n
 	}
-	if n != nil && n.inode != 0 && n.inode != s.info.Inode { // its other names still lead to it
+	return nil
+}
+
+// candidate returns, with a reference, the node that may stand for the entry at
+// s: the one with its name, or the one with its inode under another name. Each
+// save gives all names of a file a new inode, and inode numbers are reused.
+func (v *Vault) candidate(s spot) *node {
+	t := v.tree
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	named, shared := s.dir.children[s.name], t.byInode[s.info.Inode]
+	if named != nil && named.inode != 0 && named.inode != s.info.Inode && v.leadsToInode(named, s.link) {
+		named = nil // only this one of its names was replaced
+	}
+	switch {
+	case shared == nil || shared == named || !s.info.IsFile() || named != nil && named.file != nil:
+	case shared.stamp == s.info.Stamp, v.leadsToInode(shared, s.link):
+		named = shared
+	case len(shared.links) == 0 && shared.stamp.Size == s.info.Size && shared.stamp.Mtime().Equal(s.info.Mtime()):
+		named = shared
+	}
+	if named == nil || t.nodes[named.id] != named {
 		return nil
 	}
-	return n
+	named.refs++
+	return named
+}
+
+// leadsToInode reports whether a name of n other than except still leads to the
+// inode that n has. It needs tree.mu, and releases it meanwhile.
+func (v *Vault) leadsToInode(n *node, except link) bool {
+	links, inode := slices.Clone(n.links), n.inode
+	v.tree.mu.Unlock()
+	defer v.tree.mu.Lock()
+	return slices.ContainsFunc(links, func(l link) bool {
+		if l.dir == except.dir && l.name == except.name {
+			return false
+		}
+		s, err := v.follow(l)
+		if err == nil {
+			s.in.Close()
+		}
+		return err == nil && s.info.Inode == inode
+	})
 }
 
 func (t *tree) displaceEverywhereLocked(n *node) {
@@ -210,8 +247,12 @@ func (t *tree) displaceEverywhereLocked(n *node) {
 // its handles keep what they opened, and so never see a mix of two versions.
 func (v *Vault) revalidate(n *node, s spot) bool {
 	t := v.tree
+	var links uint32
+	if !s.info.IsDir() {
+		links = v.work.realLinks(s.info)
+	}
 	t.mu.Lock()
-	f, unchanged := n.file, n.stamp == s.info.Stamp
+	f, unchanged := n.file, n.stamp == s.info.Stamp && n.attr.Links == links
 	if unchanged && !n.isDir() { // as far as a coarse clock can tell
 		n.updateMeta(s.info)
 		t.mu.Unlock()

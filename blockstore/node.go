@@ -110,7 +110,7 @@ func (n *node) kind() openpgp.Kind {
 
 // A sighting is what can be learnt of a stored entry without a key.
 type sighting struct {
-	backing.Info // Links leaves out the links that journals hold
+	backing.Info // Links counts only the names in the tree
 	header       openpgp.Header
 	damaged      bool
 	unread       error // why the header could not be read this time

@@ -1,15 +1,12 @@
 package blockstore
 
 import (
-	"bytes"
 	"cmp"
 	"context"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"path"
 	"slices"
-	"strings"
 	"syscall"
 	"time"
 
@@ -36,7 +33,7 @@ func (v *Vault) leftovers() (ours, others []workFile, err error) {
 	})
 	for _, f := range all {
 		switch {
-		case f.role == roleBase && slices.Contains(all, f.as(roleJournal)): // it goes with its journal
+		case f.role == roleBase && (slices.Contains(all, f.as(roleJournal)) || slices.Contains(all, f.as(roleIntent))): // it goes with that
 		case f.role == roleStream && slices.ContainsFunc(all, func(g workFile) bool { return g.isJournal() && g.as(roleStream) == f }):
 		case f.machine != self.ID:
 			others = append(others, f)
@@ -104,76 +101,6 @@ func (v *Vault) recoverLeftovers(ctx context.Context, takeOver bool) (met []Prob
 		met = append(met, p)
 	}
 	return met
-}
-
-// recoverIntent finishes the overwriting of a file with several names. The
-// file is known by how it starts, since it may have been renamed or copied.
-func (v *Vault) recoverIntent(ctx context.Context, work *backing.Dir, f workFile) (at string, err error) {
-	intent, err := v.openMessage(work, f.name())
-	if err != nil {
-		return "", err
-	}
-	defer intent.close()
-	if err := intent.verify(ctx, intent.header.Kind, fully); err != nil {
-		return "", err
-	}
-	// Anybody can put a message here, and it may be about to be encrypted to all members.
-	if !intent.roster.Plain && (!intent.ours || int(intent.label.Kind) >= len(formats)) {
-		return "", errForeign
-	}
-	if err := intent.check(ctx); err != nil {
-		return "", err
-	}
-	start := make([]byte, min(headSize, intent.info.Size))
-	if _, err := intent.file.ReadAt(start, 0); err != nil {
-		return "", err
-	}
-	var errs []error
-	v.eachFile(ctx, v.tree.root, func(n *node, path string) {
-		m, err := v.openVersion(n)
-		if err != nil {
-			errs = append(errs, unlessVanished(err))
-			return
-		}
-		defer m.close()
-		theirs := make([]byte, len(start))
-		_, _ = m.file.ReadAt(theirs, 0) // a short file is no match
-		begun, old := bytes.Equal(theirs, start), strings.HasSuffix(f.tag, "-"+hex.EncodeToString(m.head[:]))
-		if !begun && !old {
-			return
-		}
-		// If the old version is whole, the save had not returned and need not happen.
-		if at = path; begun || m.verify(ctx, n.kind(), fully) != nil || m.check(ctx) != nil {
-			errs = append(errs, v.finishOverwrite(n, intent))
-		}
-	})
-	if at == "" && errors.Join(errs...) == nil && ctx.Err() == nil { // the file was removed or replaced
-		if !intent.ours {
-			return "", errors.New("its file is gone")
-		}
-		at, err = v.restoreAs("recovered-"+hex.EncodeToString(intent.label.Version[:4]), intent, func(*file) error { return nil })
-	}
-	if err = errors.Join(append(errs, err, ctx.Err())...); err != nil {
-		return at, err
-	}
-	return at, work.Remove(f.name())
-}
-
-func (v *Vault) finishOverwrite(n *node, intent *version) error {
-	v.namespace.RLock()
-	s, err := v.locate(n)
-	var target *backing.File
-	if err == nil {
-		target, err = s.in.OpenWritable(s.stored)
-		s.in.Close()
-	}
-	v.namespace.RUnlock()
-	if err != nil {
-		return err
-	}
-	defer target.Close()
-	target.Lock()
-	return copyOver(target, intent.file)
 }
 
 // restoreAs stores the content of m, after edit, at a path or beside what is there.

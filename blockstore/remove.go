@@ -81,6 +81,7 @@ type removed struct {
 	held   *backing.File
 	open   *node // if it has unsaved or journaled changes
 	parent *node
+	linked *node // if it is open and has other names
 }
 
 // hold keeps the stored file at s open while it loses its name.
@@ -92,6 +93,7 @@ func (r *removed) hold(v *Vault, s spot) {
 
 // unlink records in the tree that the user removed the name at s.
 func (r *removed) unlink(v *Vault, n *node, s spot) {
+	v.work.links.Changed(s.info, -1, -1)
 	t := v.tree
 	defer t.lock()()
 	t.detachLocked(s.dir, s.name)
@@ -100,6 +102,9 @@ func (r *removed) unlink(v *Vault, n *node, s spot) {
 		t.shareLocked(n, 0)
 	} else {
 		n.attr.Links--
+	}
+	if n.file != nil && n.inode != 0 {
+		r.linked = n
 	}
 	if n.journaled || n.unsaved {
 		r.open, r.parent = n, s.dir
@@ -111,6 +116,9 @@ func (r *removed) unlink(v *Vault, n *node, s spot) {
 func (r *removed) finish(v *Vault) {
 	if r.held != nil {
 		r.held.Close()
+	}
+	if r.linked != nil { // now, since a rekey would change the inode that it is known by
+		v.findOtherName(r.linked)
 	}
 	if r.open == nil {
 		return
@@ -186,6 +194,7 @@ func (t *tree) pendingIn(dir *node) (pending []*node) {
 // forgetStoredName cleans up after the entry at s has gone.
 func (v *Vault) forgetStoredName(s spot) {
 	v.indexOf(s.dir).remove(s.name, s.stored)
+	v.work.links.Changed(s.info, 0, 0)
 	sidecar := names.SidecarOf(s.stored)
 	if sidecar == "" {
 		return

@@ -187,6 +187,8 @@ func (v *Vault) exchange(a, b end) error {
 	var err error
 	if a.node.isDir() == b.node.isDir() {
 		err = a.in.Rename(a.stored, b.in, b.stored, backing.Exchange)
+		v.work.links.Changed(a.info, 0, 0)
+		v.work.links.Changed(b.info, 0, 0)
 	} else if toB, err = v.moveStored(a.spot, b.spot); err == nil {
 		if toA, err = v.moveStored(b.spot, a.spot); err != nil {
 			_, undoErr := v.moveStored(spot{toB, b.in, a.info}, a.spot)

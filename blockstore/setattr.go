@@ -141,6 +141,17 @@ func (v *Vault) setStoredMeta(n *node, c Change, f *file) error {
 		return nil
 	}
 	v.findOtherName(n)
+	err := v.setOwnMeta(n, c, f)
+	for attempt := 0; errors.Is(err, errSnapshot) && attempt < 5; attempt++ {
+		if err = storageError(v.leaveSnapshot(n)); err == nil {
+			err = v.setOwnMeta(n, c, f)
+		}
+	}
+	return err
+}
+
+// setOwnMeta fails with errSnapshot rather than change a file that a snapshot shares.
+func (v *Vault) setOwnMeta(n *node, c Change, f *file) error {
 	unlock, err := v.lockToChange()
 	if err != nil {
 		return err
@@ -159,10 +170,16 @@ func (v *Vault) setStoredMeta(n *node, c Change, f *file) error {
 		return err
 	}
 	defer s.in.Close()
+	if err := v.checkOwn(n, s); errors.Is(err, errSnapshot) && c.isMetBy(s.info) {
+		return nil
+	} else if err != nil {
+		return err
+	}
 	before := s.info.Stamp
 	if err := c.applyToStored(s, n.format); err != nil {
 		return err
 	}
+	v.work.links.Changed(s.info, 0, 0)
 	if s, err = statSpot(s.link, s.in); err != nil {
 		return err
 	}
@@ -200,6 +217,15 @@ func (c Change) applyTo(a *Attr) {
 	setIfGiven(&a.Atime, c.Atime)
 	setIfGiven(&a.Mtime, c.Mtime)
 	a.Ctime = time.Now()
+}
+
+// isMetBy reports whether applying c to a stored file would change nothing but its ctime.
+func (c Change) isMetBy(info backing.Info) bool {
+	now := Attr{Mode: info.Perm(), Owner: Owner{info.UID, info.GID}, Atime: info.Atime, Mtime: info.Mtime()}
+	next := now
+	c.applyTo(&next)
+	dropsSetID := (c.UID != nil || c.GID != nil) && withoutSetID(now.Mode) != nil
+	return !dropsSetID && next.Mode == now.Mode && next.Owner == now.Owner && next.Atime.Equal(now.Atime) && next.Mtime.Equal(now.Mtime)
 }
 
 func setIfGiven[T any](field, value *T) {

@@ -25,8 +25,12 @@ func rekeyNames(ctx context.Context, v *Vault, dir *node) error {
 	if !r.codec.Hidden() {
 		return nil
 	}
+	var settleErr error
+	if r.codec.HasOldKeys() {
+		settleErr = v.lateEdits.settle(dir)
+	}
 	entries, _, err := v.list(dir)
-	errs := []error{err}
+	errs := []error{settleErr, err}
 	for _, e := range entries {
 		if ctx.Err() == nil && e.stale {
 			errs = append(errs, unlessVanished(r.move(dir, e, dir, 0)))

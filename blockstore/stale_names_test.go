@@ -98,7 +98,9 @@ func TestNamesUnderAnOldKeyAreMergedWithoutLoss(t *testing.T) {
 	must(t, os.CopyFS(before, os.DirFS(r.dir)))
 	must(t, errors.Join(os.RemoveAll(before+"/.pgpfs"), os.Remove(before+"/.gitattributes")))
 	dir, err := v.resolve("a")
-	must(t, errors.Join(err, v.Unlink(dir.id, "late"), put(v, long, os.O_TRUNC, []byte("new"))))
+	must(t, errors.Join(err, v.Unlink(dir.id, "late"), put(v, "new", os.O_CREATE, []byte("new"))))
+	inner, err := v.resolve("a/b")
+	must(t, errors.Join(err, v.Rename(Root, "new", inner.id, filepath.Base(long), Replace))) // not an edit of the old one
 	_, _, err = v.RemoveMember(t.Context(), "b@example.org", nil)
 	must(t, errors.Join(err, os.CopyFS(r.dir, os.DirFS(before))))
 

@@ -75,6 +75,7 @@ type Vault struct {
 	streams    atomic.Int32
 	sizer      sizer
 	prefetcher prefetcher
+	lateEdits  lateEdits
 	incidents  incidents
 	recovered  []Problem // what Open mended
 
@@ -93,6 +94,7 @@ func Open(access *keys.Access, o Options) (*Vault, error) {
 		return nil, err
 	}
 	v := &Vault{access: access, store: store, log: o.Log, tuning: o.tuning, tree: newTree(), sizer: newSizer()}
+	v.lateEdits.v = v
 	v.journalFrom = cmp.Or(v.journalFrom, defaultJournalFrom)
 	if v.log == nil {
 		v.log = slog.New(slog.DiscardHandler)

@@ -12,6 +12,7 @@ import (
 	"syscall"
 
 	"pgpfs/blockstore/internal/backing"
+	"pgpfs/blockstore/internal/hardlinks"
 	"pgpfs/blockstore/internal/machine"
 	"pgpfs/blockstore/internal/overlay"
 	"pgpfs/keys"
@@ -29,8 +30,8 @@ type role string
 const (
 	roleTemp    role = "tmp"
 	roleJournal role = "journal"
-	roleBase    role = "base"    // the version that a journal applies to
-	roleIntent  role = "intent"  // a message to be copied over a file with several names
+	roleBase    role = "base"    // the version that a journal applies to, or an intent replaces
+	roleIntent  role = "intent"  // a message that is to take over all names of a file
 	roleDamaged role = "damaged" // a journal that could be replayed only in part
 	roleRescue  role = "rescue"  // changes that must not replace the stored version
 	roleEnding  role = "ending"  // the bytes that complete a stream
@@ -76,6 +77,7 @@ type workspace struct {
 	path  string // of the work directory; a plain folder has none, and uses its top
 	state stateFolder
 
+	links  *hardlinks.Index
 	known  atomic.Pointer[machine.Machine]
 	self   *machine.Process // nil while read-only
 	serial atomic.Uint64
@@ -84,6 +86,7 @@ type workspace struct {
 func newWorkspace(store *backing.Store, access *keys.Access, roster *keys.Roster) *workspace {
 	w := &workspace{store: store, home: access.Home(), path: workDir}
 	w.state.name = stateFolderName(roster, access.Dir())
+	w.links = hardlinks.New(store, w.workLinks)
 	if roster.Plain {
 		w.path = ""
 	}
@@ -196,25 +199,21 @@ func (w *workspace) each(visit func(dir *backing.Dir, f workFile)) error {
 	return err
 }
 
-// eachBaseOf visits the links that journals hold to a stored file.
-func (w *workspace) eachBaseOf(stored backing.Info, visit func(dir *backing.Dir, f workFile)) error {
-	return w.each(func(dir *backing.Dir, f workFile) {
-		if f.role == roleBase {
+// workLinks counts a stored file's links in the work directory. After an error
+// they are too few, which takes the others for a snapshot's: the safe mistake.
+func (w *workspace) workLinks(stored backing.Info) (links uint32) {
+	_ = w.each(func(dir *backing.Dir, f workFile) {
+		if f.role != roleJournal {
 			if info, err := dir.Stat(f.name()); err == nil && info.Inode == stored.Inode {
-				visit(dir, f)
+				links++
 			}
 		}
 	})
+	return links
 }
 
 // realLinks counts a stored file's names in the tree.
-func (w *workspace) realLinks(stored backing.Info) uint32 {
-	links := stored.Links
-	if links > 1 && w.path != "" {
-		_ = w.eachBaseOf(stored, func(*backing.Dir, workFile) { links-- }) // too many is the safe error
-	}
-	return links
-}
+func (w *workspace) realLinks(stored backing.Info) uint32 { return w.links.Count(stored) }
 
 // overlayScratch prefers the vault's disk, where the content must fit anyway.
 func (w *workspace) overlayScratch() (overlay.ScratchFile, error) {

@@ -53,9 +53,6 @@ func (d *Dir) OpenDir(name string) (*Dir, error) {
 // Open opens a file for reading.
 func (d *Dir) Open(name string) (*File, error) { return d.openFile(name, unix.O_RDONLY|noAtime) }
 
-// OpenWritable opens a file for reading and writing.
-func (d *Dir) OpenWritable(name string) (*File, error) { return d.openFile(name, unix.O_RDWR|noAtime) }
-
 // Create makes a new, private file.
 func (d *Dir) Create(name string) (*File, error) {
 	return d.openFile(name, unix.O_RDWR|unix.O_CREAT|unix.O_EXCL)

@@ -118,10 +118,8 @@ func (f *File) Reserve(size int64) error {
 	return err
 }
 
-// Lock takes the file's lock, unless a stopped process has it. Close releases it.
-func (f *File) Lock() { flock.Await(f.fd) }
-
-// AwaitUnlocked gives a process that has the file's lock a moment to finish.
+// AwaitUnlocked gives a process that has the file's lock a moment to finish. The
+// first release holds it while it overwrites a file with several names.
 func (f *File) AwaitUnlocked() {
 	m := flock.NewMutex(f.fd, func(flock.Holder) {})
 	if m.SetPatience(2 * time.Second); m.Lock() {

@@ -81,6 +81,13 @@ func (s *Store) OpenDir(path string) (*Dir, error) {
 	return dir, nil
 }
 
+// OpenParent opens the directory that holds the entry at path, and returns the entry's name.
+func (s *Store) OpenParent(path string) (*Dir, string, error) {
+	i := strings.LastIndexByte(path, '/')
+	dir, err := s.OpenDir(path[:max(i, 0)])
+	return dir, path[i+1:], err
+}
+
 // NewMutex returns the lock against the other processes of this machine that
 // change the vault. A store must have only one.
 func (s *Store) NewMutex(announce func(flock.Holder)) *flock.Mutex {

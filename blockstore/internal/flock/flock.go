@@ -72,6 +72,12 @@ func (m *Mutex) Lock() bool {
 	m.mu.Lock()
 	for pause := minPause; !m.try(); pause = min(2*pause, maxPause) {
 		if patience := time.Duration(m.patience.Load()); patience > 0 && time.Since(m.since) > patience {
+			if !m.announced { // the caller may not wait for a holder that is stopped
+				if holder := m.Holder(); holder.Stopped {
+					m.announced = true
+					m.announce(holder)
+				}
+			}
 			m.mu.Unlock()
 			return false
 		}

@@ -84,6 +84,9 @@ func New(keys [][]byte) (*Codec, error) {
 // Hidden reports whether names are encrypted.
 func (c *Codec) Hidden() bool { return len(c.ciphers) > 0 }
 
+// HasOldKeys reports whether names may be under another key than the current one.
+func (c *Codec) HasOldKeys() bool { return len(c.ciphers) > 1 }
+
 // Encode returns the canonical stored form of name.
 func (c *Codec) Encode(name string, isDir bool) Stored {
 	if c.Hidden() {
@@ -202,10 +205,13 @@ func UsersOf(sidecar string) [2]string {
 	return [2]string{stem, stem + Suffix}
 }
 
+// IsSidecar reports whether a stored name is that of a sidecar.
+func IsSidecar(stored string) bool { return strings.HasPrefix(stored, sidecarPrefix) }
+
 // IsCompanion reports whether a stored name is a sidecar or a directory's
 // attributes: files of ours that mean nothing once the directory is empty.
 func IsCompanion(stored string) bool {
-	return strings.HasPrefix(stored, sidecarPrefix) || strings.HasPrefix(stored, strings.TrimSuffix(DirAttrs, Suffix))
+	return IsSidecar(stored) || strings.HasPrefix(stored, strings.TrimSuffix(DirAttrs, Suffix))
 }
 
 // Valid reports whether name can be an entry of a directory.

@@ -37,6 +37,9 @@ import (
 	"pgpfs/keys/quote"
 )
 
+// plaintextSearch is how long mounting waits for the search for plaintext in the vault.
+const plaintextSearch = 50 * time.Millisecond
+
 // session is one mount, from the time it serves until everything is stored.
 type session struct {
 	opts   *Options
@@ -102,6 +105,7 @@ func serve(ctx context.Context, con *cli.Console, o *Options, pass keys.Passphra
 		entry, _ := table.At(o.Dir)
 		socket.Serve(control.Hello{PID: os.Getpid(), Device: entry.Device, Dir: o.Dir}, s.handle)
 		announce(con, s)
+		s.warnOfPlaintext(stopping, con)
 		err = ready(access.Home(), s.output)
 	}
 	if err != nil {
@@ -154,6 +158,33 @@ func announce(con *cli.Console, s *session) {
 	}
 	if !s.opts.Quiet {
 		con.Notef("Mounted %s on %s. To finish: pgpfs unmount %s", s.opts.Vault, s.opts.Dir, quote.Shell(s.opts.Dir))
+	}
+}
+
+// warnOfPlaintext searches for a moment while the user is watching. The search
+// of a larger vault goes on behind the mount, and its outcome goes to the log.
+func (s *session) warnOfPlaintext(ctx context.Context, con *cli.Console) {
+	whole := make(chan string, 1)
+	go func() {
+		warning, _ := blockstore.PlaintextWarning(ctx, s.store.Dir()) // it is only a warning
+		whole <- warning
+	}()
+	var warning string
+	select {
+	case warning = <-whole:
+	case <-time.After(plaintextSearch):
+		go func() {
+			if warning := <-whole; warning != "" {
+				s.log.Warn(warning)
+			}
+		}()
+		// Mistakes are mostly made at the top, where a search begins.
+		brief, cancel := context.WithTimeout(ctx, plaintextSearch/5)
+		defer cancel()
+		warning, _ = blockstore.PlaintextWarning(brief, s.store.Dir())
+	}
+	if warning != "" {
+		con.Warnf("%s", warning)
 	}
 }
 

@@ -1,6 +1,7 @@
 package mountcmd
 
 import (
+	"context"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"pgpfs/blockstore"
 	"pgpfs/cmd/pgpfs/internal/cli"
 	"pgpfs/cmd/pgpfs/internal/control"
 	"pgpfs/cmd/pgpfs/internal/exit"
@@ -22,6 +24,9 @@ import (
 	"pgpfs/keys"
 	"pgpfs/keys/quote"
 )
+
+// plaintextSearchLimit bounds the search for plaintext in a vault.
+const plaintextSearchLimit = 5 * time.Second
 
 // vaultStatus is the output of status for one vault.
 type vaultStatus struct {
@@ -150,6 +155,11 @@ func statusOf(home *keys.Home, table mounts.Table, named string) (vaultStatus, e
 		s.ID, s.HideNames, s.AllowUnsigned = hex.EncodeToString(roster.VaultID[:]), roster.HideNames, roster.AllowUnsigned
 		s.Members = vaultkeys.MembersOf(roster)
 		s.Warnings = append(s.Warnings, roster.Warnings(time.Now())...)
+		ctx, cancel := context.WithTimeout(context.Background(), plaintextSearchLimit)
+		defer cancel()
+		if warning, _ := blockstore.PlaintextWarning(ctx, vault); warning != "" { // fsck searches to the end
+			s.Warnings = append(s.Warnings, warning)
+		}
 	}
 	for _, m := range table {
 		if m.Pgpfs && m.Source == vault {
@@ -198,7 +208,7 @@ func askStatus(m mounts.Mount) (pid int, reply control.Reply, err error) {
 
 // storedConflicts finds conflict copies by their stored names, which takes no key.
 func storedConflicts(vault string) []string {
-	mark := regexp.MustCompile(`(?i)(\.|\.sync-|_)conflict-|conflicted copy|case conflict`)
+	mark := regexp.MustCompile(`(?i)(\.|\.sync-|_)conflict-|\.conflict\d|\.\.path[12]|conflicted copy|case conflict`)
 	var found []string
 	// What cannot be listed is for fsck to report.
 	_ = fs.WalkDir(os.DirFS(vault), ".", func(path string, entry fs.DirEntry, err error) error {

@@ -10,6 +10,7 @@ import (
 	"context"
 	"slices"
 
+	"pgpfs/blockstore"
 	"pgpfs/cmd/pgpfs/internal/cli"
 	"pgpfs/cmd/pgpfs/internal/exit"
 	"pgpfs/keys"
@@ -66,6 +67,9 @@ func Create(ctx context.Context, con *cli.Console, home *keys.Home, dir string, 
 	}
 	if o.RecoveryKey != "" {
 		con.Notef("The recovery key in %s opens every file. Keep it offline.", o.RecoveryKey)
+	}
+	if warning, _ := blockstore.PlaintextWarning(ctx, access.Dir()); warning != "" { // the vault is made in any case
+		con.Warnf("%s", warning)
 	}
 	WarnOfExpiry(con, roster)
 	return nil
