@@ -9,46 +9,48 @@ import (
 )
 
 func (r *rawFS) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	if !r.gate.enter() {
-		return stopped
+	if !r.requests.begin() {
+		return statusStopped
 	}
-	defer r.gate.leaveIdle()
+	defer r.requests.endPassive()
 	attr, err := r.vault.Attr(nodeOf(&in.InHeader))
 	return replyAttr(out, attr, err)
 }
 
 func (r *rawFS) SetAttr(interrupt <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
-	if !r.gate.enter() {
-		return stopped
+	if !r.requests.begin() {
+		return statusStopped
 	}
-	defer r.gate.leave()
+	defer r.requests.end()
 	change := blockstore.Change{
-		Perm: given(in.GetMode()), UID: given(in.GetUID()), GID: given(in.GetGID()),
-		Atime: given(in.GetATime()), Mtime: given(in.GetMTime()),
+		Perm: optional(in.GetMode()), UID: optional(in.GetUID()), GID: optional(in.GetGID()),
+		Atime: optional(in.GetATime()), Mtime: optional(in.GetMTime()),
 		DropSetID: in.Valid&fuse.FATTR_KILL_SUIDGID != 0,
 	}
-	ctx := r.gate.ctx
+	ctx := r.requests.ctx
 	if size, ok := in.GetSize(); ok {
 		change.Size = new(int64(size))
-		if in.Valid&fuse.FATTR_MTIME_NOW != 0 { // truncating sets it anyway
+		if in.Valid&fuse.FATTR_MTIME_NOW != 0 { // truncating sets the time anyway
 			change.Mtime = nil
 		}
 		var done func()
-		ctx, done = r.gate.interruptible(interrupt, in.Pid)
+		ctx, done = r.requests.interruptible(interrupt, in.Pid)
 		defer done()
 	}
 	attr, err := r.vault.SetAttr(ctx, nodeOf(&in.InHeader), change)
 	return replyAttr(out, attr, err)
 }
 
-func given[T any](value T, ok bool) *T {
+// optional returns a pointer to value if ok is true, and otherwise nil.
+func optional[T any](value T, ok bool) *T {
 	if !ok {
 		return nil
 	}
 	return &value
 }
 
-// dropSetID does for an unprivileged write what the kernel has left to us.
+// dropSetID clears the setuid and setgid bits for an unprivileged write. With
+// CAP_HANDLE_KILLPRIV_V2 the kernel leaves that to the filesystem.
 func (r *rawFS) dropSetID(id uint64) fuse.Status {
 	dropped, err := r.vault.DropSetID(blockstore.NodeID(id))
 	if dropped {
@@ -57,16 +59,16 @@ func (r *rawFS) dropSetID(id uint64) fuse.Status {
 	return status(err)
 }
 
-// Access is asked only on root's own mount. Root may do anything but run a
-// file that nobody may.
+// Access is called only without default_permissions, which means on a mount that
+// only root can use. Root may do anything except run a file that has no execute bit.
 func (r *rawFS) Access(_ <-chan struct{}, in *fuse.AccessIn) fuse.Status {
 	if in.Mask&fuse.X_OK == 0 {
 		return fuse.OK
 	}
-	if !r.gate.enter() {
-		return stopped
+	if !r.requests.begin() {
+		return statusStopped
 	}
-	defer r.gate.leaveIdle()
+	defer r.requests.endPassive()
 	attr, err := r.vault.Attr(nodeOf(&in.InHeader))
 	if err == nil && attr.Mode&syscall.S_IFMT != syscall.S_IFDIR && attr.Mode&0o111 == 0 {
 		return fuse.EACCES
@@ -75,10 +77,10 @@ func (r *rawFS) Access(_ <-chan struct{}, in *fuse.AccessIn) fuse.Status {
 }
 
 func (r *rawFS) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
-	if !r.gate.enter() {
-		return stopped
+	if !r.requests.begin() {
+		return statusStopped
 	}
-	defer r.gate.leaveIdle()
+	defer r.requests.endPassive()
 	space, err := r.vault.Space()
 	*out = fuse.StatfsOut{
 		Blocks: space.Blocks, Bfree: space.Free, Bavail: space.Available, Files: space.Files, Ffree: space.FreeFiles,

@@ -10,8 +10,8 @@ import (
 	"pgpfs/blockstore"
 )
 
-// An openDir is a listing as it was when it was last read from its start, so
-// that offsets stay valid while entries come and go.
+// An openDir holds a snapshot of a directory, taken whenever it is read from its
+// start. That keeps offsets valid while entries are added and removed.
 type openDir struct {
 	mu     sync.Mutex
 	names  []string // nil until the first read
@@ -34,7 +34,7 @@ func (r *rawFS) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryLi
 func (r *rawFS) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
 	return r.readDir(in, func(e fuse.DirEntry, attr *blockstore.Attr) (added, referenced bool) {
 		entry := out.AddDirLookupEntry(e)
-		if entry == nil || attr == nil || attr.Provisional { // a lookup will do better
+		if entry == nil || attr == nil || attr.Provisional { // the kernel will send a lookup if it needs the attributes
 			return entry != nil, false
 		}
 		r.replyEntry(entry, *attr, nil)
@@ -45,10 +45,10 @@ func (r *rawFS) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEnt
 // readDir offers entries to add until the reply is full. add says whether the
 // kernel now holds a reference to the entry.
 func (r *rawFS) readDir(in *fuse.ReadIn, add func(fuse.DirEntry, *blockstore.Attr) (added, referenced bool)) fuse.Status {
-	if !r.gate.enter() {
-		return stopped
+	if !r.requests.begin() {
+		return statusStopped
 	}
-	defer r.gate.leave()
+	defer r.requests.end()
 	id, d := nodeOf(&in.InHeader), r.dirs.get(in.Fh)
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -72,7 +72,7 @@ func (r *rawFS) readDir(in *fuse.ReadIn, add func(fuse.DirEntry, *blockstore.Att
 		if errors.Is(err, syscall.ENOENT) {
 			continue
 		}
-		found := given(attr, err == nil) // else the name is listed, and stat gives the error
+		found := optional(attr, err == nil) // on an error the name is still listed, and stat reports it
 		e.Mode, e.Ino = attr.Mode, uint64(attr.ID)
 		added, referenced := add(e, found)
 		if found != nil && !referenced {
@@ -86,9 +86,9 @@ func (r *rawFS) readDir(in *fuse.ReadIn, add func(fuse.DirEntry, *blockstore.Att
 }
 
 func (r *rawFS) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	if !r.gate.enter() {
-		return stopped
+	if !r.requests.begin() {
+		return statusStopped
 	}
-	defer r.gate.leave()
+	defer r.requests.end()
 	return status(r.vault.SyncDir(nodeOf(&in.InHeader)))
 }

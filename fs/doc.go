@@ -1,7 +1,12 @@
 // Package fs mounts a vault through FUSE. It translates between the kernel and
 // [blockstore.Vault], and knows nothing of encryption or stored names.
 //
-// Start at [Mount].
+// Start at [Mount]. Package internal/device reads each request from the kernel and
+// calls the method of the same name on rawFS (attr.go, dir.go, file.go, names.go,
+// xattr.go). That method registers with the requestTracker, so that a shutdown
+// can wait for it, makes its call on the vault, and turns the error into an errno.
+// A request that finds the vault locked by another process is retried (locked.go).
+// The kernel's node IDs are the vault's own, so this package keeps no tree.
 //
 // # Caching
 //

@@ -12,7 +12,8 @@ import (
 	"pgpfs/fs/internal/proc"
 )
 
-// An openFile is what one open(2) made, however many descriptors share it.
+// An openFile is an open file description: the result of one open(2), however
+// many descriptors share it.
 type openFile struct {
 	*blockstore.Handle
 	node     uint64
@@ -43,31 +44,32 @@ func (r *rawFS) replyOpen(out *fuse.OpenOut, h *blockstore.Handle, node uint64, 
 }
 
 func (r *rawFS) Open(interrupt <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	if !r.gate.enter() {
-		return stopped
+	if !r.requests.begin() {
+		return statusStopped
 	}
-	defer r.gate.leave()
-	ctx, done := r.gate.interruptible(interrupt, in.Pid)
+	defer r.requests.end()
+	ctx, done := r.requests.interruptible(interrupt, in.Pid)
 	defer done()
 	h, err := r.vault.OpenFile(ctx, nodeOf(&in.InHeader), int(in.Flags))
 	if err != nil {
 		return status(err)
 	}
 	if in.Mode&fuse.OPEN_KILL_SUIDGID != 0 {
-		r.dropSetID(in.NodeId) // if that fails, the first write does
+		r.dropSetID(in.NodeId) // if this fails, the first write tries again and reports it
 	}
 	r.replyOpen(out, h, in.NodeId, &in.InHeader, in.Flags)
 	return fuse.OK
 }
 
 func (r *rawFS) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
-	if !r.gate.enter() {
-		return stopped
+	if !r.requests.begin() {
+		return statusStopped
 	}
-	defer r.gate.leave()
+	defer r.requests.end()
 	h, attr, err := r.vault.Create(nodeOf(&in.InHeader), name, in.Mode, callerOf(&in.InHeader))
 	if errors.Is(err, syscall.EEXIST) && int(in.Flags)&os.O_EXCL == 0 {
-		// It has arrived from elsewhere. This makes the kernel look again, and check permissions.
+		// Another program has created the file in the vault. ESTALE makes the kernel
+		// look the name up again, check permissions, and open it.
 		return fuse.Status(syscall.ESTALE)
 	}
 	if err == nil {
@@ -78,16 +80,16 @@ func (r *rawFS) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *f
 
 func (r *rawFS) Tmpfile(interrupt <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
 	code := r.Create(interrupt, in, "", out)
-	out.Nlink = 1 // the kernel takes one away
+	out.Nlink = 1 // the kernel decrements the count of an O_TMPFILE file
 	out.SetAttrTimeout(0)
 	return code
 }
 
 func (r *rawFS) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
-	if !r.gate.enter() {
-		return nil, stopped
+	if !r.requests.begin() {
+		return nil, statusStopped
 	}
-	defer r.gate.leave()
+	defer r.requests.end()
 	n, err := r.files.get(in.Fh).ReadAt(buf[:in.Size], int64(in.Offset))
 	if err != nil && !errors.Is(err, io.EOF) { // a short read would pass for the end of the file
 		return nil, status(err)
@@ -96,10 +98,10 @@ func (r *rawFS) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadR
 }
 
 func (r *rawFS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
-	if !r.gate.enter() {
-		return 0, stopped
+	if !r.requests.begin() {
+		return 0, statusStopped
 	}
-	defer r.gate.leave()
+	defer r.requests.end()
 	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
 		if code := r.dropSetID(in.NodeId); !code.Ok() {
 			return 0, code
@@ -129,10 +131,10 @@ const (
 )
 
 func (r *rawFS) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
-	if !r.gate.enter() {
-		return stopped
+	if !r.requests.begin() {
+		return statusStopped
 	}
-	defer r.gate.leave()
+	defer r.requests.end()
 	f, start, end := r.files.get(in.Fh), int64(in.Offset), int64(in.Offset+in.Length)
 	if in.Mode&^(keepSize|punchHole|zeroRange) != 0 {
 		return fuse.ENOTSUP
@@ -152,13 +154,14 @@ func (r *rawFS) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 
 // Flush comes with every close of a descriptor, and its caller waits for it.
 func (r *rawFS) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
-	if !r.gate.enter() {
-		return stopped
+	if !r.requests.begin() {
+		return statusStopped
 	}
-	defer r.gate.leave()
+	defer r.requests.end()
 	f := r.files.get(in.Fh)
 	// The kernel does not say which close is the last. Storing an emptied file too
-	// early would destroy its old content, so that needs proof; all else is a guess for speed.
+	// early would destroy its old content, so that case needs proof that no
+	// descriptor is left. For other files a wrong guess only costs time.
 	emptied := f.Emptied()
 	return status(f.Flush(func() bool {
 		if emptied {
@@ -169,20 +172,20 @@ func (r *rawFS) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 }
 
 func (r *rawFS) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	if !r.gate.enter() {
-		return stopped
+	if !r.requests.begin() {
+		return statusStopped
 	}
-	defer r.gate.leave()
+	defer r.requests.end()
 	return status(r.files.get(in.Fh).Sync())
 }
 
 // Release comes after the last descriptor and mapping have gone. Nobody waits
 // for it, and at unmount it may never come; closing the vault makes up for that.
 func (r *rawFS) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	if !r.gate.enter() {
+	if !r.requests.begin() {
 		return
 	}
-	defer r.gate.leave()
+	defer r.requests.end()
 	if f := r.files.take(in.Fh); f.Close() != nil { // the vault has logged it
 		r.kernel.DropAttr(f.node)
 	}

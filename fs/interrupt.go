@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	// signalPoll is how often a slow request looks whether its caller has been told to end.
+	// signalPoll is how often a slow request checks whether its caller has been told to end.
 	signalPoll = 100 * time.Millisecond
 	// unknownSignalGrace is how long a request goes on after a signal that cannot
 	// be identified, so that a caller who was killed does not wait for ever.
@@ -20,13 +20,14 @@ const (
 // a large foreign message. The kernel signals an interrupt for any signal, even
 // a timer's, and most programs cannot cope with EINTR from open. So only a
 // signal that asks the caller to end cancels it.
-func (g *gate) interruptible(interrupt <-chan struct{}, pid uint32) (context.Context, func()) {
-	ctx, cancel := context.WithCancel(g.ctx)
+func (t *requestTracker) interruptible(interrupt <-chan struct{}, pid uint32) (context.Context, func()) {
+	ctx, cancel := context.WithCancel(t.ctx)
 	return &requestContext{Context: ctx, cancel: cancel, interrupt: interrupt, pid: pid}, cancel
 }
 
-// A requestContext watches its caller only from the time that somebody waits
-// for it or finds it interrupted. Nearly every request is over before that.
+// A requestContext starts the goroutine that watches the caller's signals only
+// when Done is called, or when Err sees an interrupt. Nearly every request is
+// over before that.
 type requestContext struct {
 	context.Context
 	cancel    context.CancelFunc

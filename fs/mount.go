@@ -59,7 +59,7 @@ func Mount(v *blockstore.Vault, dir string, o Options) (*Server, error) {
 	if s.raw.mountPoint, err = filepath.EvalSymlinks(dir); err != nil {
 		return nil, fmt.Errorf("mount %s: %w", dir, err)
 	}
-	if s.raw.kernel, err = device.Mount(patientFS{s.raw}, dir, mountOptions(v, o)); err != nil {
+	if s.raw.kernel, err = device.Mount(retryingFS{s.raw}, dir, mountOptions(v, o)); err != nil {
 		return nil, fmt.Errorf("mount %s: %w", dir, err)
 	}
 	go func() {
@@ -93,7 +93,7 @@ func mountOptions(v *blockstore.Vault, o Options) *fuse.MountOptions {
 		ExplicitDataCacheControl: true,
 	}
 	// The kernel's permission checks cost a request after each change to a
-	// directory, and would let root, the only user of such a mount, do anything.
+	// directory. A mount that only root can use goes without, since root passes them anyway.
 	if !root || o.AllowOther {
 		options.Options = append(options.Options, "default_permissions")
 	}
@@ -104,14 +104,14 @@ func mountOptions(v *blockstore.Vault, o Options) *fuse.MountOptions {
 	if readOnly {
 		options.Options = append(options.Options, "ro")
 	}
-	tuneOptions(options)
+	addPlatformOptions(options)
 	return options
 }
 
 // stop stores everything and closes the vault. Requests fail from then on.
 func (s *Server) stop() {
 	s.stopOnce.Do(func() {
-		s.raw.gate.shut()
+		s.raw.requests.shutDown()
 		s.err = s.raw.vault.Close()
 		close(s.done)
 	})
@@ -155,7 +155,7 @@ func (s *Server) Shutdown() error {
 	return err
 }
 
-// unmount leaves alone whatever has been mounted in our place.
+// unmount unmounts s.dir, unless another filesystem has been mounted there since.
 func (s *Server) unmount(lazy bool) error {
 	if deviceAt(s.dir) != s.device {
 		return fmt.Errorf("%s: %w", s.dir, errDetached)
@@ -175,7 +175,7 @@ func (s *Server) Idle() time.Duration {
 	if s.raw.files.count() > 0 {
 		return 0
 	}
-	return s.raw.gate.idle()
+	return s.raw.requests.idle()
 }
 
 // Detach unmounts dir at once, also if its server has died.

@@ -3,11 +3,11 @@ package fs
 import "sync"
 
 const (
-	// keptEntries is how many entries the kernel may hold before it is asked to
+	// maxKernelEntries is how many entries the kernel may hold before it is asked to
 	// forget old ones. It would otherwise wait until the machine runs short of
-	// memory, and each costs us some too.
-	keptEntries = 48 << 10
-	pruneBatch  = 1 << 10
+	// memory, and each entry takes memory in this process too.
+	maxKernelEntries = 48 << 10
+	pruneBatch       = 1 << 10
 )
 
 // recentEntries lists the nodes that were given to the kernel, oldest first.
@@ -16,12 +16,13 @@ type recentEntries struct {
 	nodes []uint64
 }
 
-// gave records that the kernel has been given a node.
-func (r *rawFS) gave(node uint64) {
+// noteEntry records that the kernel has been given a node, and prunes the oldest
+// ones if there are too many.
+func (r *rawFS) noteEntry(node uint64) {
 	recent := &r.recent
 	recent.mu.Lock()
 	defer recent.mu.Unlock()
-	if recent.nodes = append(recent.nodes, node); len(recent.nodes) >= keptEntries {
+	if recent.nodes = append(recent.nodes, node); len(recent.nodes) >= maxKernelEntries {
 		go r.kernel.Prune(recent.nodes[:pruneBatch])
 		recent.nodes = recent.nodes[pruneBatch:]
 	}

@@ -15,14 +15,17 @@ import (
 )
 
 const (
-	cacheLife = time.Second
-	// absenceLife is shorter, since a name may also wait for the vault's index.
-	absenceLife = cacheLife / 2
+	// cacheTimeout is how long the kernel may cache names and attributes.
+	cacheTimeout = time.Second
+	// negativeTimeout is how long it may cache that a name does not exist. That is
+	// shorter, since the vault's own index of a directory may add to the delay.
+	negativeTimeout = cacheTimeout / 2
 
 	// ioSize is the block size that programs are told to use.
 	ioSize = 128 << 10
 
-	stopped = fuse.Status(syscall.ENOTCONN)
+	// statusStopped answers requests that arrive once the shutdown has begun.
+	statusStopped = fuse.Status(syscall.ENOTCONN)
 )
 
 // rawFS answers the kernel's requests. Its node IDs are the vault's.
@@ -31,14 +34,14 @@ type rawFS struct {
 	vault              *blockstore.Vault
 	mountPoint         string // without symbolic links
 	kernel             *device.Conn
-	gate               *gate
+	requests           *requestTracker
 	recent             recentEntries
 	files              handles[*openFile]
 	dirs               handles[*openDir]
 }
 
 func newRawFS(v *blockstore.Vault) *rawFS {
-	return &rawFS{RawFileSystem: fuse.NewDefaultRawFileSystem(), vault: v, gate: newGate()}
+	return &rawFS{RawFileSystem: fuse.NewDefaultRawFileSystem(), vault: v, requests: newRequestTracker()}
 }
 
 func (*rawFS) String() string { return "pgpfs" }
@@ -63,7 +66,8 @@ func status(err error) fuse.Status {
 	return fuse.EIO
 }
 
-func fillAttr(out *fuse.Attr, a *blockstore.Attr) (life time.Duration) {
+// fillAttr returns how long the kernel may cache the attributes.
+func fillAttr(out *fuse.Attr, a *blockstore.Attr) (timeout time.Duration) {
 	*out = fuse.Attr{
 		Ino: uint64(a.ID), Mode: a.Mode, Nlink: a.Links, Rdev: uint32(a.Device),
 		Owner: fuse.Owner{Uid: a.UID, Gid: a.GID},
@@ -73,7 +77,7 @@ func fillAttr(out *fuse.Attr, a *blockstore.Attr) (life time.Duration) {
 	if a.Provisional {
 		return 0
 	}
-	return cacheLife
+	return cacheTimeout
 }
 
 func replyAttr(out *fuse.AttrOut, a blockstore.Attr, err error) fuse.Status {
@@ -86,8 +90,8 @@ func replyAttr(out *fuse.AttrOut, a blockstore.Attr, err error) fuse.Status {
 func (r *rawFS) replyEntry(out *fuse.EntryOut, a blockstore.Attr, err error) fuse.Status {
 	if err == nil {
 		out.NodeId = uint64(a.ID)
-		r.gave(out.NodeId)
-		out.SetEntryTimeout(cacheLife)
+		r.noteEntry(out.NodeId)
+		out.SetEntryTimeout(cacheTimeout)
 		out.SetAttrTimeout(fillAttr(&out.Attr, &a))
 	}
 	return status(err)

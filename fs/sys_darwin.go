@@ -14,7 +14,7 @@ const (
 	renameExchange  = unix.RENAME_SWAP
 )
 
-func tuneOptions(*fuse.MountOptions) {}
+func addPlatformOptions(*fuse.MountOptions) {}
 
 func deviceAt(string) uint64 { return 0 }
 

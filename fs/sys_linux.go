@@ -17,7 +17,7 @@ const (
 	renameExchange  = unix.RENAME_EXCHANGE
 )
 
-func tuneOptions(o *fuse.MountOptions) {
+func addPlatformOptions(o *fuse.MountOptions) {
 	// Without these, O_TRUNC would be a save of its own, and each write would
 	// be preceded by a question about file capabilities.
 	o.ExtraCapabilities = fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_HANDLE_KILLPRIV_V2

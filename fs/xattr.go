@@ -13,16 +13,16 @@ import (
 
 // Only user attributes are kept. Saying "not supported" of the others makes
 // ls and cp stop asking for ACLs and security labels.
-const otherNamespace = fuse.Status(syscall.ENOTSUP)
+const statusOtherNamespace = fuse.Status(syscall.ENOTSUP)
 
 func isUserAttr(name string) bool { return strings.HasPrefix(name, "user.") }
 
 func (r *rawFS) xattrs(interrupt <-chan struct{}, in *fuse.InHeader) (map[string][]byte, fuse.Status) {
-	if !r.gate.enter() {
-		return nil, stopped
+	if !r.requests.begin() {
+		return nil, statusStopped
 	}
-	defer r.gate.leave()
-	ctx, done := r.gate.interruptible(interrupt, in.Pid)
+	defer r.requests.end()
+	ctx, done := r.requests.interruptible(interrupt, in.Pid)
 	defer done()
 	attrs, err := r.vault.Xattrs(ctx, nodeOf(in))
 	return attrs, status(err)
@@ -30,16 +30,16 @@ func (r *rawFS) xattrs(interrupt <-chan struct{}, in *fuse.InHeader) (map[string
 
 func (r *rawFS) editXattrs(interrupt <-chan struct{}, in *fuse.InHeader, name string, edit func(attrs map[string][]byte, present bool) error) fuse.Status {
 	if !isUserAttr(name) {
-		return otherNamespace
+		return statusOtherNamespace
 	}
 	if name == "user." {
 		return fuse.EINVAL
 	}
-	if !r.gate.enter() {
-		return stopped
+	if !r.requests.begin() {
+		return statusStopped
 	}
-	defer r.gate.leave()
-	ctx, done := r.gate.interruptible(interrupt, in.Pid)
+	defer r.requests.end()
+	ctx, done := r.requests.interruptible(interrupt, in.Pid)
 	defer done()
 	return status(r.vault.EditXattrs(ctx, nodeOf(in), func(attrs map[string][]byte) error {
 		_, present := attrs[name]
@@ -56,7 +56,7 @@ func replyBytes(dest, value []byte) (uint32, fuse.Status) {
 
 func (r *rawFS) GetXAttr(interrupt <-chan struct{}, in *fuse.InHeader, name string, dest []byte) (uint32, fuse.Status) {
 	if !isUserAttr(name) {
-		return 0, otherNamespace
+		return 0, statusOtherNamespace
 	}
 	attrs, code := r.xattrs(interrupt, in)
 	if !code.Ok() {

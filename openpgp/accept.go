@@ -15,8 +15,8 @@ import (
 // acceptSignature returns the trusted key that made sig over the data in h,
 // salt included. It changes h.
 //
-// The error is ErrUnknownSigner if ring lacks the key, ErrUnsigned for a true
-// signature that no longer counts, and ErrCorrupt for a false one.
+// The error is ErrUnknownSigner if ring lacks the key, ErrUnsigned for a valid
+// signature that has expired or uses a broken hash, and ErrCorrupt for an invalid one.
 func acceptSignature(ring Keyring, sig *packet.Signature, h hash.Hash) (*packet.PublicKey, error) {
 	if sig.SigType != packet.SigTypeBinary && sig.SigType != packet.SigTypeText {
 		return nil, corruptf("signature of type %#x is not over a document", uint8(sig.SigType))

@@ -101,13 +101,12 @@ func (m *layers) pushCompression(algorithm packet.CompressionAlgo) error {
 // pushLiteral starts the data, inside a one-pass signature if s is not nil.
 func (m *layers) pushLiteral(s *signing) error {
 	if below := m.Writer; s != nil {
-		if err := s.announce(below); err != nil {
+		if err := s.writeOnePass(below); err != nil {
 			return err
 		}
 		m.finish = append(m.finish, func() error { return s.finish(below) })
 	}
-	// Binary, with no name and no date (RFC 9580, section 5.9).
-	if err := m.pushPacket(packets.Literal, 'b', 0, 0, 0, 0, 0); err != nil {
+	if err := m.pushPacket(packets.Literal, literalHeader()...); err != nil {
 		return err
 	}
 	if s != nil {

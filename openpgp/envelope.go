@@ -47,7 +47,8 @@ func allTakeV2(to []Recipient) bool {
 	})
 }
 
-// wrapForMissing returns have, extended with key wrapped for each recipient not in it.
+// wrapForMissing wraps key for each recipient that have lacks, and returns have
+// with those packets added.
 func wrapForMissing(have []layout.Wrapped, to []Recipient, key []byte, v2 bool) ([]layout.Wrapped, error) {
 	have = slices.Clip(have)
 	for _, r := range to {

@@ -10,7 +10,7 @@ import (
 	"pgpfs/openpgp/internal/content"
 	"pgpfs/openpgp/internal/packets"
 	"pgpfs/openpgp/internal/spool"
-	"pgpfs/openpgp/internal/steady"
+	"pgpfs/openpgp/internal/stableread"
 )
 
 // Another writer's message has no checkpoints, so it is read whole:
@@ -60,10 +60,7 @@ func Measure(ctx context.Context, src io.ReaderAt, size int64, o Options) (int64
 // readForeign copies a message's plaintext to dst, which must not release it
 // before the signatures have been checked.
 func readForeign(ctx context.Context, dst io.Writer, src io.ReaderAt, size int64, o Options, inner content.Options) (int64, []*content.Signature, error) {
-	source, err := steady.New(src, size)
-	if err != nil {
-		return 0, nil, err
-	}
+	source := stableread.New(src, size)
 	outer, err := scan(source.Pass(ctx), inner.Note)
 	if err != nil {
 		return 0, nil, err
@@ -90,7 +87,7 @@ func readForeign(ctx context.Context, dst io.Writer, src io.ReaderAt, size int64
 }
 
 // chooseSigner returns the first trusted key that made one of signatures. If
-// there is none, it reports a false or refused signature in preference to one
+// there is none, it reports an invalid or refused signature in preference to one
 // whose signer is merely unknown.
 func chooseSigner(ring Keyring, signatures []*content.Signature) (*packet.PublicKey, error) {
 	failure := ErrUnsigned

@@ -13,7 +13,7 @@ import (
 	"pgpfs/openpgp/internal/algorithm"
 	"pgpfs/openpgp/internal/fault"
 	"pgpfs/openpgp/internal/packets"
-	"pgpfs/openpgp/internal/steady"
+	"pgpfs/openpgp/internal/stableread"
 	"pgpfs/openpgp/internal/symmetric"
 )
 
@@ -27,7 +27,7 @@ const (
 // keySearch searches for the session key of one message.
 type keySearch struct {
 	Keyring
-	source *steady.Source
+	source *stableread.Source
 	outer  *outerPackets
 
 	trials, candidates int
@@ -39,7 +39,7 @@ type keySearch struct {
 
 // findSessionKey returns a key that has passed [symmetric.Data.CheckKey]. It tries
 // the recipients first, and then the passwords.
-func findSessionKey(ctx context.Context, source *steady.Source, outer *outerPackets, o Options) (symmetric.SessionKey, error) {
+func findSessionKey(ctx context.Context, source *stableread.Source, outer *outerPackets, o Options) (symmetric.SessionKey, error) {
 	s := &keySearch{Keyring: o.Keyring, source: source, outer: outer}
 	if o.Keyring == nil {
 		return symmetric.SessionKey{}, s.explainFailure(ErrNoKey)

@@ -9,7 +9,7 @@ import (
 
 	"pgpfs/openpgp/internal/content"
 	"pgpfs/openpgp/internal/packets"
-	"pgpfs/openpgp/internal/steady"
+	"pgpfs/openpgp/internal/stableread"
 )
 
 // Packet describes one packet of a message. Its texts are for people and may change.
@@ -32,10 +32,7 @@ func Inspect(ctx context.Context, src io.ReaderAt, size int64, o Options) ([]Pac
 	_, signatures, err := readForeign(ctx, io.Discard, src, size, o, content.Options{Hash: true, Note: note})
 	if errors.Is(err, errNotEncrypted) {
 		list = nil
-		var source *steady.Source
-		if source, err = steady.New(src, size); err == nil {
-			signatures, err = readSigned(ctx, io.Discard, source.Pass(ctx), note)
-		}
+		signatures, err = readSigned(ctx, io.Discard, stableread.New(src, size).Pass(ctx), note)
 	}
 	if errors.Is(err, content.ErrDetached) {
 		return list, nil, nil

@@ -56,9 +56,10 @@ func Open(ctx context.Context, src io.ReaderAt, size int64, o Options) (*Reader,
 	return &Reader{size: n, signer: signer, foreign: content}, nil
 }
 
-// foreignKeyring refuses a stored message whose header was damaged or stripped
-// and which would now pass for another writer's. Only a plain file that a tool
-// has wrapped anew, in armor say, loses nothing by that.
+// foreignKeyring refuses a stored message whose header was damaged or stripped,
+// and which would now pass for another writer's. Reading it that way would drop
+// its kind and attributes. A regular file without attributes has nothing to lose,
+// so it is accepted if a tool has clearly re-encoded it, for example in armor.
 type foreignKeyring struct {
 	Keyring
 	src io.ReaderAt
@@ -67,7 +68,7 @@ type foreignKeyring struct {
 func (k foreignKeyring) Verifier(sig *packet.Signature) (*packet.PublicKey, error) {
 	if value, ok := labelOf(sig); ok {
 		plain := len(value) >= checkpointsAt && Kind(value[kindAt]) == File && value[attrsLenAt]|value[attrsLenAt+1] == 0
-		if !plain || layout.NearlyFlagged(k.src) {
+		if !plain || layout.ResemblesStored(k.src) {
 			return nil, corruptf("its header or framing was changed")
 		}
 	}

@@ -6,7 +6,7 @@ import (
 	"io"
 
 	"pgpfs/openpgp/internal/content"
-	"pgpfs/openpgp/internal/steady"
+	"pgpfs/openpgp/internal/stableread"
 )
 
 // SalvageUnverified writes to dst as much of any encrypted message's content as
@@ -16,10 +16,7 @@ import (
 //
 // Damage is an error only if it leaves no content at all.
 func SalvageUnverified(ctx context.Context, dst io.Writer, src io.ReaderAt, size int64, o Options) (int64, error) {
-	source, err := steady.New(src, size)
-	if err != nil {
-		return 0, err
-	}
+	source := stableread.New(src, size)
 	outer, err := scan(source.Pass(ctx), nil)
 	if err != nil {
 		return 0, err

@@ -67,7 +67,17 @@ func Sign(dst io.Writer, data io.Reader, signer *packet.PrivateKey, form Signatu
 	return err
 }
 
-// signing is a signature in the making.
+// signatureTime returns the current time, or the key's creation time if the key
+// was made on a machine whose clock is ahead. Other programs refuse a signature
+// that is older than its key.
+func signatureTime(key *packet.PrivateKey) time.Time {
+	if now := time.Now(); now.After(key.CreationTime) {
+		return now
+	}
+	return key.CreationTime
+}
+
+// signing is a signature whose data is still being hashed.
 type signing struct {
 	key    *packet.PrivateKey
 	packet *packet.Signature
@@ -83,19 +93,16 @@ func startSigning(key *packet.PrivateKey, kind packet.SignatureType, readers []R
 		SigType:      kind,
 		PubKeyAlgo:   key.PubKeyAlgo,
 		Hash:         negotiateHash(&key.PublicKey, readers),
-		CreationTime: time.Now(),
+		CreationTime: signatureTime(key),
 		IssuerKeyId:  &key.KeyId,
 	}}
-	if s.packet.CreationTime.Before(key.CreationTime) {
-		s.packet.CreationTime = key.CreationTime // made where the clock is ahead
-	}
 	var err error
 	s.hash, err = s.packet.PrepareSign(nil)
 	return s, err
 }
 
-// announce writes the one-pass signature packet (section 5.4).
-func (s *signing) announce(dst io.Writer) error {
+// writeOnePass writes the one-pass signature packet (section 5.4).
+func (s *signing) writeOnePass(dst io.Writer) error {
 	onePass := packet.OnePassSignature{
 		Version: 3, SigType: s.packet.SigType, Hash: s.packet.Hash, PubKeyAlgo: s.key.PubKeyAlgo, KeyId: s.key.KeyId, IsLast: true,
 	}

@@ -103,8 +103,9 @@ func unlockStored(ctx context.Context, src io.ReaderAt, size int64, ring Keyring
 	return &storedMessage{header: header, key: bytes.Clone(key.Key), opener: opener}, nil
 }
 
-// foreignIfCorrupt is for faults found before the flag inside the encryption:
-// another writer's message may start like ours.
+// foreignIfCorrupt turns ErrCorrupt into layout.ErrForeign. It is for faults that
+// are found before the inner flag has been seen, since another writer's message
+// may start like a stored one.
 func foreignIfCorrupt(err error) error {
 	if errors.Is(err, ErrCorrupt) {
 		return layout.ErrForeign
@@ -115,11 +116,15 @@ func foreignIfCorrupt(err error) error {
 func (m *storedMessage) oneSegment() bool { return m.header.Size <= checkpoint.MinSegment }
 
 // authenticate returns the signer, or layout.ErrForeign if m lacks the inner flag.
+// That flag is the five-octet length of the one-pass signature packet.
 //
-// The host may see which reads follow. In CFB mode it can make a block decrypt
-// to the flag by guessing some plaintext, though only by garbling the next. So
-// the literal packet's start, which is in that one, is part of the flag. Where a
-// salt is there instead, every failure takes one path, which is the slow one.
+// The storage host can see from the reads that follow whether the flag was found.
+// In CFB mode it could use that to test a guess at some plaintext, by changing a
+// block so that it decrypts to the flag if the guess is right. But such a change
+// garbles the next block. So the start of the literal packet, which lies in that
+// block, must match too. A version 6 signature has its random salt there instead.
+// For such a message every fault is therefore handled alike, by the slow path for
+// other writers' messages.
 func (m *storedMessage) authenticate(ctx context.Context, ring Keyring) (*packet.PublicKey, error) {
 	g := m.header.Geometry
 	head := make([]byte, g.ContentAt())
@@ -130,16 +135,17 @@ func (m *storedMessage) authenticate(ctx context.Context, ring Keyring) (*packet
 	flagged := subtle.ConstantTimeCompare(head[:len(flag)], flag)&subtle.ConstantTimeCompare(head[g.OnePassLen():], appendLiteralStart(nil, g)) == 1
 	switch {
 	case g.V6 && !g.SEIPDv2:
-		signer, err := m.verifyAround(ctx, ring, head)
+		signer, err := m.verifyHeadAndTrailer(ctx, ring, head)
 		return signer, foreignIfCorrupt(err)
 	case flagged: // the message is ours, and any fault is damage
-		return m.verifyAround(ctx, ring, head)
+		return m.verifyHeadAndTrailer(ctx, ring, head)
 	}
 	return nil, layout.ErrForeign
 }
 
-// verifyAround checks what surrounds the content, starting with head.
-func (m *storedMessage) verifyAround(ctx context.Context, ring Keyring, head []byte) (*packet.PublicKey, error) {
+// verifyHeadAndTrailer checks the packets before and after the content, and the
+// signature. head is the decrypted start of the inner stream.
+func (m *storedMessage) verifyHeadAndTrailer(ctx context.Context, ring Keyring, head []byte) (*packet.PublicKey, error) {
 	if m.oneSegment() {
 		if err := m.opener.CheckMDC(ctx); err != nil {
 			return nil, err
@@ -148,7 +154,7 @@ func (m *storedMessage) verifyAround(ctx context.Context, ring Keyring, head []b
 	if err := m.readTrailer(); err != nil {
 		return nil, err
 	}
-	if !m.trailer.tidy || !bytes.Equal(head, innerHead(m.header.Geometry, m.trailer.sig)) {
+	if !m.trailer.unhashedIntact || !bytes.Equal(head, innerHead(m.header.Geometry, m.trailer.sig)) {
 		return nil, errBadTrailer
 	}
 	return m.verify(ring)
@@ -205,7 +211,7 @@ func (m *storedMessage) newReader(signer *packet.PublicKey, content []byte) *Rea
 
 // check reads the whole message again.
 func (m *storedMessage) check(ctx context.Context) error {
-	if err := m.checkOutline(); err != nil {
+	if err := m.recheckHeadAndTrailer(); err != nil {
 		return err
 	}
 	segments := verified.NewReader(m.opener, m.trailer.table)
@@ -222,8 +228,9 @@ func (m *storedMessage) check(ctx context.Context) error {
 	return group.Wait()
 }
 
-// checkOutline checks that everything around the content is as it was when m was opened.
-func (m *storedMessage) checkOutline() error {
+// recheckHeadAndTrailer checks that everything before and after the content is
+// still as it was when m was opened.
+func (m *storedMessage) recheckHeadAndTrailer() error {
 	g := m.header.Geometry
 	header, err := layout.ReadHeader(m.opener.Source, int64(len(m.header.Raw))+g.Outer().Len())
 	if err != nil && !errors.Is(err, layout.ErrForeign) {

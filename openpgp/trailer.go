@@ -6,7 +6,6 @@ import (
 	"encoding/binary"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
@@ -36,7 +35,7 @@ const (
 	checkpointsAt = attrsDigestAt + sha256.Size
 )
 
-// hintFor returns the hint of a message with this signer and label.
+// hintFor returns the header fields of a message with this signer and label.
 func hintFor(signer *packet.PublicKey, label Label, generation int) (layout.Hint, error) {
 	switch {
 	case label.Kind > layout.MaxKind:
@@ -110,7 +109,7 @@ func appendOnePass(dst []byte, hint layout.Hint, algorithm packet.PublicKeyAlgor
 	return append(dst, lastOnePass)
 }
 
-// literalHeader says binary data, with no name and no date (RFC 9580, section 5.9).
+// literalHeader returns the header of binary literal data, with no name and no date (RFC 9580, section 5.9).
 func literalHeader() []byte { return []byte{'b', 0, 0, 0, 0, 0} }
 
 // innerHead returns the inner stream up to the content's first byte.
@@ -129,9 +128,9 @@ type trailer struct {
 	sig   *packet.Signature
 	label Label
 	table *checkpoint.Table
-	// tidy is false if the attributes or the padding, which the signature does
-	// not cover directly, are damaged.
-	tidy bool
+	// unhashedIntact is false if the attributes or the padding, which the
+	// signature does not cover directly, are damaged.
+	unhashedIntact bool
 }
 
 func encodeLabel(label Label, table *checkpoint.Table) []byte {
@@ -151,11 +150,8 @@ func encodeLabel(label Label, table *checkpoint.Table) []byte {
 func signTrailer(g layout.Geometry, signer *packet.PrivateKey, label Label, table *checkpoint.Table) (*trailer, error) {
 	sig := &packet.Signature{
 		Version: signer.Version, SigType: packet.SigTypeBinary, PubKeyAlgo: signer.PubKeyAlgo, Hash: g.Hash(),
-		CreationTime: time.Now(), IssuerKeyId: &signer.KeyId,
+		CreationTime: signatureTime(signer), IssuerKeyId: &signer.KeyId,
 		Notations: []*packet.Notation{{Name: labelNotation, Value: encodeLabel(label, table)}},
-	}
-	if sig.CreationTime.Before(signer.CreationTime) {
-		sig.CreationTime = signer.CreationTime // peers refuse a signature older than its key
 	}
 	var signed bytes.Buffer
 	signed.Grow(g.SignatureLen())
@@ -184,7 +180,7 @@ func signTrailer(g layout.Geometry, signer *packet.PrivateKey, label Label, tabl
 	if !ok || raw == nil {
 		return nil, fmt.Errorf("%w: key %016X makes signatures of unexpected length", ErrUnsupported, signer.KeyId)
 	}
-	return &trailer{raw: raw, sig: sig, label: label, table: table, tidy: true}, nil
+	return &trailer{raw: raw, sig: sig, label: label, table: table, unhashedIntact: true}, nil
 }
 
 func countLen(v6 bool) int {
@@ -287,7 +283,7 @@ func parseTrailer(g layout.Geometry, raw []byte) (*trailer, error) {
 	if attrsLen > 0 {
 		t.label.Attrs = unhashed[paddingHeaderLen:][:attrsLen]
 	}
-	t.tidy = sha256.Sum256(t.label.Attrs) == [sha256.Size]byte(value[attrsDigestAt:]) &&
+	t.unhashedIntact = sha256.Sum256(t.label.Attrs) == [sha256.Size]byte(value[attrsDigestAt:]) &&
 		bytes.Equal(raw, joinSignature(g, hashed, t.label.Attrs, rest))
 	return t, nil
 }

@@ -103,7 +103,7 @@ func (w *Writer) Write(p []byte) (int, error) {
 	}
 	total := len(p)
 	for w.pipeline.failure() == nil && w.pendingLen+len(p) > maxPending {
-		n := w.pipeline.submit(w.gathered(), p)
+		n := w.pipeline.submit(w.pendingBytes(), p)
 		w.dropPending()
 		p = p[n:]
 	}
@@ -120,7 +120,7 @@ func (w *Writer) Write(p []byte) (int, error) {
 	return total, nil
 }
 
-func (w *Writer) gathered() []byte {
+func (w *Writer) pendingBytes() []byte {
 	if w.pending == nil {
 		return nil
 	}
@@ -149,7 +149,7 @@ func (w *Writer) closeWith(sign func(*checkpoint.Table) (*trailer, error)) error
 	}
 	w.ended = true
 	defer w.dropPending()
-	return w.pipeline.finish(w.gathered(), func(table *checkpoint.Table) ([]byte, error) {
+	return w.pipeline.finish(w.pendingBytes(), func(table *checkpoint.Table) ([]byte, error) {
 		t, err := sign(table)
 		if err != nil {
 			return nil, err

@@ -28,7 +28,7 @@ func (w *Writer) Ending() ([]byte, error) {
 		recorder: p.recorder.Clone(), onePass: slices.Clone(p.onePass), literal: p.literal.Clone(),
 		sealer: p.sealer.Clone(), header: p.header, outer: p.outer.Clone(), dst: &ending,
 	}
-	err := fork.finish(w.gathered(), func(table *checkpoint.Table) ([]byte, error) {
+	err := fork.finish(w.pendingBytes(), func(table *checkpoint.Table) ([]byte, error) {
 		t, err := signTrailer(w.header.Geometry, w.signer, w.label, table)
 		if err != nil {
 			return nil, err

@@ -31,8 +31,9 @@ func Sign(sig *packet.Signature, h hash.Hash, key *packet.PrivateKey, config *pa
 	if len(curve.key) != ed25519.PrivateKeySize {
 		return sig.Sign(h, key, config)
 	}
-	// Only a key of the legacy algorithm lets its user supply the curve. What is
-	// signed names the algorithm of sig, not of the key.
+	// go-crypto lets the caller supply the curve only for a legacy EdDSA key, so
+	// the key is passed as one. That does not change the signed bytes, which take
+	// their algorithm from sig.
 	standIn := packet.PrivateKey{PublicKey: key.PublicKey, PrivateKey: eddsa.NewPrivateKey(*eddsa.NewPublicKey(&curve))}
 	standIn.PubKeyAlgo = packet.PubKeyAlgoEdDSA
 	err := sig.Sign(h, &standIn, config)
@@ -42,7 +43,7 @@ func Sign(sig *packet.Signature, h hash.Hash, key *packet.PrivateKey, config *pa
 	return err
 }
 
-// signingCurve is as much of a curve as eddsa.Sign calls.
+// signingCurve implements the two methods of a curve that eddsa.Sign calls.
 type signingCurve struct {
 	restOfCurve
 	key       ed25519.PrivateKey
@@ -105,7 +106,7 @@ var expansions = struct {
 	of map[[ed25519.PublicKeySize]byte]*ed25519.ExpandedPublicKey
 }{of: map[[ed25519.PublicKeySize]byte]*ed25519.ExpandedPublicKey{}}
 
-// expand returns point with its multiples, or nil if it is not on the curve.
+// expand returns point with its precomputed multiples, or nil if it is not on the curve.
 func expand(point []byte) *ed25519.ExpandedPublicKey {
 	expansions.Lock()
 	defer expansions.Unlock()

@@ -1,6 +1,11 @@
 // Package layout is the part of the stored-message format that needs no key:
 // the header, the fixed packet framing, and the arithmetic that says where
 // every other part lies. docs/format.md is its specification.
+//
+// A stored message starts with marker packets that encode a [Hint]. Every other
+// length follows from the hint and the size of the content, and a [Geometry]
+// computes them. [ReadHeader] inverts that, and so finds the content's size from
+// the length of the file.
 package layout
 
 import (
@@ -79,8 +84,8 @@ func (f Framing) Span(off int64, n int) (start int64, length int) {
 	return start, int(f.position(off+int64(n)-1) + 1 - start)
 }
 
-// Strip copies the body from off into dst, out of raw, which is its Span. It
-// reports whether the lengths in raw were what they must be. dst may overlap
+// Strip copies the body from off into dst. raw holds the bytes that Span names. It
+// reports whether the lengths in raw were right. dst may overlap
 // raw if it does not start after it.
 func (f Framing) Strip(dst, raw []byte, off int64) (intact bool) {
 	intact = true
@@ -97,10 +102,10 @@ func (f Framing) Strip(dst, raw []byte, off int64) (intact bool) {
 	return intact
 }
 
-// Agrees reports whether the lengths that lie in part, which is at position at in
-// the packet, are what they must be. part may reach beyond either end. It takes
+// LengthsIntact reports whether the lengths that lie in part, which is at position at in
+// the packet, are right. part may reach beyond either end. It takes
 // the same time whatever they are.
-func (f Framing) Agrees(part []byte, at int64) bool {
+func (f Framing) LengthsIntact(part []byte, at int64) bool {
 	var difference byte
 	var buf [5]byte
 	for i := max(0, (at-int64(len(buf)))/(Chunk+1)); i <= f.partials() && 1+i*(Chunk+1) < at+int64(len(part)); i++ {
@@ -125,7 +130,8 @@ func NewFramer(tag byte, start []byte) Framer { return Framer{tag: tag, carry: s
 // Clone returns an independent Framer in the same state.
 func (f *Framer) Clone() Framer { return Framer{tag: f.tag, carry: bytes.Clone(f.carry)} }
 
-// Append adds src to the body, and appends to dst as much of the packet as is settled.
+// Append adds src to the body, and appends to dst the parts that are complete.
+// It holds back the rest until it knows whether that is the last part.
 func (f *Framer) Append(dst, src []byte, last bool) []byte {
 	if f.tag != 0 {
 		dst, f.tag = append(dst, f.tag), 0

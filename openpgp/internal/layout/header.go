@@ -11,7 +11,8 @@ import (
 )
 
 // Three encodings of the marker packet, which every reader ignores (RFC 9580,
-// section 5.8). Only they can carry data in the clear: peers reject private packets.
+// section 5.8). The choice among them is the only way to carry data in the clear,
+// since other programs reject private packet types.
 const (
 	flagMarker = "\xCA\xFF\x00\x00\x00\x03PGP"
 	zeroMarker = "\xCA\x03PGP"
@@ -37,7 +38,8 @@ const V2Params = "\x02\x09\x03\x06"
 // ErrForeign says that a message is not in the stored layout.
 var ErrForeign = errors.New("not a stored message")
 
-// Hint is what the markers say.
+// Hint holds the fields that the marker packets encode in the clear. They are not
+// authentic until the signature has been found to agree with them.
 type Hint struct {
 	Kind       uint8
 	HasAttrs   bool
@@ -53,7 +55,7 @@ func bit(set bool, place int) uint {
 	return 0
 }
 
-// AppendMarkers appends the markers that spell h.
+// AppendMarkers appends the markers that encode h.
 func (h Hint) AppendMarkers(dst []byte) []byte {
 	dst = append(dst, flagMarker...)
 	if h == (Hint{}) {
@@ -92,8 +94,9 @@ func parseMarkers(b []byte) (h Hint, length int, ok bool) {
 	return h, len(want), ok && h.Kind <= MaxKind && h.Class <= maxClass
 }
 
-// NearlyFlagged reports whether src starts with the flag marker, give or take one byte.
-func NearlyFlagged(src io.ReaderAt) bool {
+// ResemblesStored reports whether src starts with the flag marker, allowing one
+// wrong byte.
+func ResemblesStored(src io.ReaderAt) bool {
 	var b [len(flagMarker)]byte
 	if ReadFull(src, b[:], 0) != nil {
 		return false
@@ -128,7 +131,7 @@ const (
 
 // ReadHeader parses the start of the message of the given size in src. It
 // returns ErrForeign for another writer's message, and ErrCorrupt for one that
-// is flagged but has an impossible length.
+// has the flag marker but an impossible length.
 func ReadHeader(src io.ReaderAt, size int64) (Header, error) {
 	var buf []byte
 	// peek returns up to n bytes from pos: fewer only at the message's end.

@@ -51,8 +51,8 @@ func TestAgreesSeesEveryLengthAndNothingElse(t *testing.T) {
 			isLength := at < lastLength+5 && (at >= lastLength || at%(Chunk+1) == 1)
 			packet[at] ^= 1
 			around := slices.Concat([]byte{9}, packet, []byte{9})
-			if f.Agrees(packet[at:at+1], int64(at)) == isLength || f.Agrees(around, -1) == isLength ||
-				!f.Agrees(packet[:at], 0) || !f.Agrees(packet[at+1:], int64(at+1)) {
+			if f.LengthsIntact(packet[at:at+1], int64(at)) == isLength || f.LengthsIntact(around, -1) == isLength ||
+				!f.LengthsIntact(packet[:at], 0) || !f.LengthsIntact(packet[at+1:], int64(at+1)) {
 				t.Fatalf("body of %d bytes: a change of byte %d is misjudged", n, at)
 			}
 			packet[at] ^= 1

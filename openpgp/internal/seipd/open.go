@@ -14,9 +14,10 @@ import (
 )
 
 const (
-	// Ciphertext is read into a scratch buffer and moves toward its start as
-	// framing and then encryption come off. gap keeps the steps apart: GCM
-	// refuses an inexact overlap, and a move over a few bytes is slow.
+	// Ciphertext is read into the middle of a scratch buffer. Removing the framing
+	// moves it toward the start by gap bytes, and so does decrypting it. The gap is
+	// needed because GCM refuses buffers that overlap in part, and because a
+	// memmove over a distance of a few bytes is slow.
 	gap = layout.Chunk + 256
 	// slack is what a scratch buffer needs beyond the bytes asked for: two
 	// gaps, a partly wanted chunk at either end, and the tags and lengths.
@@ -30,12 +31,13 @@ const (
 
 var scratchPool = budget.NewPool(window+slack, 48)
 
-// Opener decrypts parts of one stored message. Nothing that it returns is
-// authentic yet. It is safe for concurrent use.
+// Opener decrypts parts of one stored message. Nothing that it returns has
+// been authenticated. It is safe for concurrent use.
 type Opener struct {
 	// Source holds the message.
 	Source io.ReaderAt
-	// Lenient ignores damage to the framing, which hides no content.
+	// Lenient ignores damaged packet lengths. The content can be read without
+	// them, since the layout fixes where they are.
 	Lenient bool
 
 	at       int64 // of the packet in Source
@@ -82,7 +84,7 @@ func (o *Opener) body(buf []byte, off int64, n int) ([]byte, error) {
 // In version 1 the prefix lies before offset 0, and the MDC after the end.
 func (o *Opener) inner(scratch []byte, off int64, n int) ([]byte, error) {
 	if o.counter != nil && off+int64(n) <= o.innerLen/layout.Chunk*layout.Chunk {
-		return o.innerUntagged(scratch, off, n)
+		return o.innerSkippingTags(scratch, off, n)
 	}
 	if o.geometry.SEIPDv2 {
 		return o.innerV2(scratch, off, n)
@@ -93,7 +95,8 @@ func (o *Opener) inner(scratch []byte, off int64, n int) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	// The first block needs no IV: it is the stream's first, or is itself only the IV.
+	// A zero IV is right for the first block of the stream. Elsewhere the first
+	// block was read only to serve as the IV of the next, and its result is dropped.
 	var iv [aes.BlockSize]byte
 	o.stream.Decrypt(b, b, &iv)
 	return b[off-from:], nil
@@ -134,14 +137,15 @@ func (o *Opener) ReadInner(p []byte, off int64) error {
 
 // ReadContent fills p from the content at off. The range must lie within it.
 //
-// It judges the literal packet's lengths only under a tag. Otherwise whoever had
-// moved a block of ciphertext to one could learn its plaintext from whether the
-// read went on. CheckMDC judges those of version 1.
+// It checks the partial lengths of the literal packet only where an AEAD tag has
+// authenticated them. Otherwise an attacker could move a block of ciphertext onto
+// a length, and learn its plaintext from whether the read succeeds. In version 1,
+// CheckMDC checks those lengths.
 func (o *Opener) ReadContent(p []byte, off int64) error {
 	scratch := scratchPool.Get(minWindow + slack)
 	defer scratch.Release()
 	literal := o.geometry.Literal()
-	judges := o.geometry.SEIPDv2 && o.counter == nil && !o.Lenient
+	checkLengths := o.geometry.SEIPDv2 && o.counter == nil && !o.Lenient
 	off += layout.LiteralHeaderLen
 	for len(p) > 0 {
 		n := min(len(p), len(scratch.B)-slack)
@@ -150,7 +154,7 @@ func (o *Opener) ReadContent(p []byte, off int64) error {
 		if err != nil {
 			return err
 		}
-		if !literal.Strip(p[:n], raw, off) && judges {
+		if !literal.Strip(p[:n], raw, off) && checkLengths {
 			return errBadLength
 		}
 		p, off = p[n:], off+int64(n)
@@ -158,8 +162,8 @@ func (o *Opener) ReadContent(p []byte, off int64) error {
 	return nil
 }
 
-// CheckEnds checks what can be checked at once around the inner stream: the
-// prefix's repeated bytes and the MDC's header, or the final tag.
+// CheckEnds makes the checks that need no pass over the content. In version 1 they
+// are the prefix's repeated bytes and the MDC's header, and in version 2 the final tag.
 func (o *Opener) CheckEnds() error {
 	scratch := scratchPool.Get(minWindow + slack)
 	defer scratch.Release()
@@ -212,7 +216,7 @@ func (o *Opener) CheckMDC(ctx context.Context) error {
 			return err
 		}
 		mdc.Write(b)
-		framed = o.geometry.Literal().Agrees(b, off-int64(o.geometry.OnePassLen())) && framed
+		framed = o.geometry.Literal().LengthsIntact(b, off-int64(o.geometry.OnePassLen())) && framed
 		off += int64(len(b))
 	}
 	stated, err := o.inner(scratch.B, end, sha1.Size)

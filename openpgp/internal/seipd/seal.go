@@ -1,6 +1,12 @@
 // Package seipd encrypts a stored message's inner stream and decrypts any part
 // of it, as version 1 (AES-256 in CFB mode, with an MDC) or version 2
 // (AES-256-GCM) of the encrypted data packet (RFC 9580, section 5.13).
+//
+// The inner stream is the one-pass signature, literal data and signature packets.
+// A [Sealer] encrypts it in order. An [Opener] uses the fixed layout to compute
+// which stored bytes hold a range, and reads and decrypts only those. That works
+// because a CFB block depends only on the block before it, and a GCM chunk only
+// on its index.
 package seipd
 
 import (
@@ -24,7 +30,7 @@ const mdcHeader = "\xD3\x14"
 // Sealer turns an inner stream into the body of an encrypted data packet.
 type Sealer interface {
 	// Append takes more of the stream, and appends to dst as much of the body
-	// as is settled. dst must not overlap src.
+	// as can be encrypted yet. dst must not overlap src.
 	Append(dst, src []byte, last bool) []byte
 	// Clone returns an independent Sealer in the same state.
 	Clone() Sealer

@@ -1,12 +1,10 @@
 // Package spool holds plaintext that can be produced only from start to end,
-// for reading at any offset. A little stays in memory. More goes to a scratch
-// file, in AES-GCM chunks under a key that exists only in memory.
+// for reading at any offset. Up to [MemoryLimit] bytes stay in memory. The rest
+// goes to a scratch file, in AES-GCM chunks under a key that exists only in memory.
 package spool
 
 import (
-	"crypto/aes"
 	"crypto/cipher"
-	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -15,6 +13,7 @@ import (
 	"os"
 	"sync"
 
+	"pgpfs/openpgp/internal/ephemeral"
 	"pgpfs/openpgp/internal/fault"
 )
 
@@ -77,18 +76,11 @@ func (s *Spool) Write(p []byte) (int, error) {
 
 func (s *Spool) spill() error {
 	if s.file == nil {
-		key := make([]byte, 32)
-		rand.Read(key)
-		block, err := aes.NewCipher(key)
+		file, err := s.scratch()
 		if err != nil {
 			return err
 		}
-		if s.aead, err = cipher.NewGCM(block); err != nil {
-			return err
-		}
-		if s.file, err = s.scratch(); err != nil {
-			return err
-		}
+		s.file, s.aead = file, ephemeral.NewGCM()
 	}
 	first := s.stored / chunkSize
 	s.sealed = s.sealed[:0]

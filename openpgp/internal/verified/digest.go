@@ -2,14 +2,13 @@ package verified
 
 import (
 	"bytes"
-	"crypto/aes"
 	"crypto/cipher"
-	"crypto/rand"
 	"crypto/subtle"
 	"encoding/binary"
 	"sync"
 
 	"pgpfs/openpgp/internal/checkpoint"
+	"pgpfs/openpgp/internal/ephemeral"
 )
 
 const (
@@ -48,16 +47,7 @@ func newDigester(table *checkpoint.Table) digester {
 	for piece < blockSize && table.Size/int64(piece) > maxPieces {
 		piece *= 2
 	}
-	var key [32]byte
-	rand.Read(key[:])
-	block, err := aes.NewCipher(key[:])
-	if err != nil {
-		panic(err) // the key's length is right
-	}
-	mac, err := cipher.NewGCM(block)
-	if err != nil {
-		panic(err) // and so is the block's
-	}
+	mac := ephemeral.NewGCM()
 	return digester{table: table, pieceLen: piece, digestLen: mac.Overhead(), mac: mac}
 }
 

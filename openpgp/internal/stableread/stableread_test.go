@@ -1,4 +1,4 @@
-package steady
+package stableread
 
 import (
 	"bytes"
@@ -12,10 +12,7 @@ func TestSecondPassSeesTheSameBytesOrFails(t *testing.T) {
 		for _, at := range []int{0, size - 1} {
 			stored := bytes.Repeat([]byte("abc"), size)[:size]
 			original := bytes.Clone(stored)
-			source, err := New(bytes.NewReader(stored), int64(size))
-			if err != nil {
-				t.Fatal(err)
-			}
+			source := New(bytes.NewReader(stored), int64(size))
 			for range 2 {
 				if got, err := io.ReadAll(source.Pass(t.Context())); err != nil || !bytes.Equal(got, original) {
 					t.Fatalf("%d bytes: got %d, %v", size, len(got), err)

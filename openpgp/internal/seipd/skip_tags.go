@@ -7,7 +7,7 @@ import (
 
 // SkippingTags returns a copy of o that leaves the tags of whole version 2 chunks
 // unchecked, as any read leaves version 1's MDC. That is several times as fast,
-// and is for a caller who holds every byte against the signature.
+// and is for a caller who verifies every byte against the signature.
 func (o *Opener) SkippingTags() *Opener {
 	skipping := *o
 	if o.geometry.SEIPDv2 {
@@ -16,8 +16,8 @@ func (o *Opener) SkippingTags() *Opener {
 	return &skipping
 }
 
-// innerUntagged is innerV2 for a range that ends within the whole chunks.
-func (o *Opener) innerUntagged(scratch []byte, off int64, n int) ([]byte, error) {
+// innerSkippingTags is innerV2 for a range that ends within the whole chunks.
+func (o *Opener) innerSkippingTags(scratch []byte, off int64, n int) ([]byte, error) {
 	const unit = cfb.CounterUnit
 	from, to := off/unit*unit, (off+int64(n)+unit-1)/unit*unit
 	position := func(at int64) int64 { return layout.V2HeaderLen + at + at/layout.Chunk*layout.TagLen }

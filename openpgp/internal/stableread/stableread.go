@@ -1,19 +1,18 @@
-// Package steady lets a file on untrusted storage be read several times, with
+// Package stableread lets a file on untrusted storage be read several times, with
 // the assurance that each pass sees the same bytes. The first pass records a GMAC
 // of each block under a random key, and later passes compare each block with
 // that before they return any of it.
-package steady
+package stableread
 
 import (
 	"context"
-	"crypto/aes"
 	"crypto/cipher"
-	"crypto/rand"
 	"crypto/subtle"
 	"encoding/binary"
 	"errors"
 	"io"
 
+	"pgpfs/openpgp/internal/ephemeral"
 	"pgpfs/openpgp/internal/fault"
 )
 
@@ -31,19 +30,12 @@ type Source struct {
 }
 
 // New returns a Source for the first size bytes of src.
-func New(src io.ReaderAt, size int64) (*Source, error) {
+func New(src io.ReaderAt, size int64) *Source {
 	s := &Source{src: src, size: size, index: -1, block: make([]byte, max(0, min(size, blockSize)))}
-	if size <= blockSize {
-		return s, nil
+	if size > blockSize {
+		s.mac = ephemeral.NewGCM()
 	}
-	key := make([]byte, 16)
-	rand.Read(key)
-	block, err := aes.NewCipher(key)
-	if err != nil {
-		return nil, err
-	}
-	s.mac, err = cipher.NewGCM(block)
-	return s, err
+	return s
 }
 
 // Pass returns a reader of the whole source that fails once ctx has ended.
