@@ -42,6 +42,70 @@ linters:
             - { pkg: pgpfs/blockstore, desc: keys lies below blockstore }
             - { pkg: pgpfs/fs, desc: keys lies below fs }
             - { pkg: github.com/hanwen/go-fuse, desc: only fs speaks FUSE }
+        # In keys/internal a package imports only those in the rows below its own in docs/architecture.md.
+        keys-membership:
+          files: ["${base-path}/keys/internal/{membership,plain,recovery}/**", "!$test"]
+          deny:
+            - { pkg: pgpfs/keys/internal/membership, desc: it is not in a lower row }
+            - { pkg: pgpfs/keys/internal/plain, desc: it is not in a lower row }
+            - { pkg: pgpfs/keys/internal/recovery, desc: it is not in a lower row }
+        keys-roster:
+          files: ["${base-path}/keys/internal/{roster,secrets,logstore}/**", "!$test"]
+          deny:
+            - { pkg: pgpfs/keys/internal/membership, desc: it is not in a lower row }
+            - { pkg: pgpfs/keys/internal/plain, desc: it is not in a lower row }
+            - { pkg: pgpfs/keys/internal/recovery, desc: it is not in a lower row }
+            - { pkg: pgpfs/keys/internal/roster, desc: it is not in a lower row }
+            - { pkg: pgpfs/keys/internal/secrets, desc: it is not in a lower row }
+            - { pkg: pgpfs/keys/internal/logstore, desc: it is not in a lower row }
+        keys-keyring:
+          files: ["${base-path}/keys/internal/{keyring,ledger,gpgid}/**", "!$test"]
+          deny:
+            - { pkg: pgpfs/keys/internal/membership, desc: it is not in a lower row }
+            - { pkg: pgpfs/keys/internal/plain, desc: it is not in a lower row }
+            - { pkg: pgpfs/keys/internal/recovery, desc: it is not in a lower row }
+            - { pkg: pgpfs/keys/internal/roster, desc: it is not in a lower row }
+            - { pkg: pgpfs/keys/internal/secrets, desc: it is not in a lower row }
+            - { pkg: pgpfs/keys/internal/logstore, desc: it is not in a lower row }
+            - { pkg: pgpfs/keys/internal/keyring, desc: it is not in a lower row }
+            - { pkg: pgpfs/keys/internal/ledger, desc: it is not in a lower row }
+            - { pkg: pgpfs/keys/internal/gpgid, desc: it is not in a lower row }
+        keys-passphrase:
+          files: ["${base-path}/keys/internal/passphrase/**", "!$test"]
+          list-mode: lax
+          allow:
+            - pgpfs/keys/internal/fault
+            - pgpfs/keys/internal/cert
+            - pgpfs/keys/internal/gnupg
+            - pgpfs/keys/internal/safefile
+            - pgpfs/keys/internal/durable
+            - pgpfs/keys/internal/text
+          deny:
+            - { pkg: pgpfs/keys/internal, desc: it is not in a lower row }
+        keys-fault:
+          files: ["${base-path}/keys/internal/fault/**", "!$test"]
+          list-mode: lax
+          allow:
+            - pgpfs/keys/internal/cert
+            - pgpfs/keys/internal/gnupg
+            - pgpfs/keys/internal/safefile
+            - pgpfs/keys/internal/durable
+            - pgpfs/keys/internal/text
+          deny:
+            - { pkg: pgpfs/keys/internal, desc: it is not in a lower row }
+        keys-cert:
+          files: ["${base-path}/keys/internal/{cert,gnupg}/**", "!$test"]
+          list-mode: lax
+          allow:
+            - pgpfs/keys/internal/safefile
+            - pgpfs/keys/internal/durable
+            - pgpfs/keys/internal/text
+          deny:
+            - { pkg: pgpfs/keys/internal, desc: it is not in a lower row }
+        keys-safefile:
+          files: ["${base-path}/keys/internal/{safefile,durable,text}/**", "!$test"]
+          deny:
+            - { pkg: pgpfs/keys/internal, desc: it is not in a lower row }
         blockstore:
           files: ["${base-path}/blockstore/**"]
           deny:

@@ -5,7 +5,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"testing"
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
@@ -13,10 +12,6 @@ import (
 	"pgpfs/keys/internal/cert"
 	"pgpfs/keys/internal/logstore"
 )
-
-func (g *vaultAgent) configure(lines ...string) {
-	sure(0, os.WriteFile(filepath.Join(g.dir, "gpg.conf"), []byte("disable-dirmngr\n"+strings.Join(lines, "\n")+"\n"), 0o600))
-}
 
 // recipients returns the key IDs that gpg encrypts to for a line of a list.
 func (g *vaultAgent) recipients(name string) (keyIDs []uint64) {
@@ -50,13 +45,15 @@ func (u *vaultUser) plainRecipients(dir string) (keyIDs []uint64, err error) {
 func TestListsResolveAsInGnuPG(t *testing.T) {
 	g, u := newVaultAgent(t), keylessUser(t)
 	g.newKey("Team")
+	g.Configure("faked-system-time 20200101T000000") // so that Bob's subkeys differ in age
 	ann, bob := g.newKey("Ann"), g.newKey("Bob")
+	g.Configure()
 	g.newKey("Joann")
 	older := sure(cert.ParseOne(g.run(nil, "--export", bob))).Keys()[1].KeyIdString()
 	g.run(nil, "--quick-add-key", bob, "cv25519", "encr", "never")
 	g.run(nil, "--quick-add-uid", bob, "Gone <ann@example.org>")
 	g.run(nil, "--quick-revoke-uid", bob, "Gone <ann@example.org>")
-	g.configure("group Team="+ann, "group team=bob@example.org", "group list@example.org="+older+"! <joann@example.org>", "group nested=team", "group broken="+ann+" nobody")
+	g.Configure("group Team="+ann, "group team=bob@example.org", "group list@example.org="+older+"! <joann@example.org>", "group nested=team", "group broken="+ann+" nobody")
 
 	for _, name := range []string{
 		"team", "TEAM", "list@example.org", "nested", "ann@example.org", "<ann@example.org>", "=Ann <ann@example.org>", "@joann", "*joann", "Bo",
@@ -87,16 +84,16 @@ func TestPinnedListFollowsItsGroup(t *testing.T) {
 	pinned := []logstore.List{{Dir: []byte("."), Recipients: []logstore.Recipient{{Name: "team", Fingerprint: stranger}}}}
 	sure(0, u.pins().Bind(logstore.Binding{Lists: pinned}, sure(u.pins().Locate(dir)).Paths...))
 
-	for _, values := range []string{"ann@example.org bob@example.org", "ann@example.org"} {
-		g.configure("group team=" + values)
-		wantReaders(t, sure(u.openPlain(dir).Roster()), map[bool]string{true: "AB", false: "A"}[strings.Contains(values, "bob")])
-	}
+	g.Configure("group team=ann@example.org bob@example.org")
+	wantReaders(t, sure(u.openPlain(dir).Roster()), "AB")
+	g.Configure("group team=ann@example.org")
+	wantReaders(t, sure(u.openPlain(dir).Roster()), "A")
 	before := sure(u.plainRecipients(dir))
 	g.run(nil, "--quick-generate-key", "Namesake <ann@example.org>", "future-default", "default", "never")
 	if !slices.Equal(sure(u.plainRecipients(dir)), before) {
 		t.Fatal("a new key of the same name changed the recipients")
 	}
-	g.configure()
+	g.Configure()
 	_, err := u.plainRecipients(dir)
 	wantFailure(t, err, ErrNoRecipients, "no longer in gpg.conf")
 }

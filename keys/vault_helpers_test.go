@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -158,34 +157,19 @@ func readStored(t *testing.T, a *Access, message []byte) error {
 
 // A vaultAgent is a GnuPG home whose agent logs its operations.
 type vaultAgent struct {
-	t   *testing.T
-	dir string
+	*gpgtest.Home
+	t *testing.T
 }
 
 func newVaultAgent(t *testing.T) *vaultAgent {
-	gpgtest.Need(t)
-	g := &vaultAgent{t, sure(os.MkdirTemp("", "gpg"))} // t.TempDir is too long for a socket
-	t.Setenv("GNUPGHOME", g.dir)
-	t.Cleanup(func() {
-		_ = exec.Command("gpgconf", "--homedir", g.dir, "--kill", "all").Run()
-		_ = os.RemoveAll(g.dir)
-	})
-	g.configure()
-	conf := "log-file " + g.dir + "/log\ndebug ipc\ndisable-scdaemon\n"
-	sure(0, os.WriteFile(filepath.Join(g.dir, "gpg-agent.conf"), []byte(conf), 0o600))
+	g := &vaultAgent{gpgtest.NewHome(t), t}
+	t.Setenv("GNUPGHOME", g.Dir)
 	return g
 }
 
 func (g *vaultAgent) run(stdin []byte, args ...string) []byte {
 	g.t.Helper()
-	cmd := exec.Command("gpg", append([]string{"--batch", "--disable-dirmngr", "--pinentry-mode", "loopback", "--passphrase", ""}, args...)...)
-	var stderr bytes.Buffer
-	cmd.Stdin, cmd.Stderr = bytes.NewReader(stdin), &stderr
-	out, err := cmd.Output()
-	if err != nil {
-		g.t.Fatalf("gpg %q (from the package gnupg): %v\n%s", args, err, &stderr)
-	}
-	return out
+	return g.GPG(string(stdin), append([]string{"--pinentry-mode", "loopback", "--passphrase", ""}, args...)...)
 }
 
 // newKey returns the fingerprint of a key called, say, "G <g@example.org>".
@@ -197,13 +181,9 @@ func (g *vaultAgent) newKey(name string) string {
 
 // operations counts the uses of a secret key during work.
 func (g *vaultAgent) operations(work func()) int {
-	count := func() int {
-		log, _ := os.ReadFile(filepath.Join(g.dir, "log"))
-		return bytes.Count(log, []byte("<- PKDECRYPT")) + bytes.Count(log, []byte("<- PKSIGN"))
-	}
-	before := count()
+	before := g.Operations()
 	work()
-	return count() - before
+	return g.Operations() - before
 }
 
 func fileExists(path string) bool {

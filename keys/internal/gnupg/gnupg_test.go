@@ -59,19 +59,19 @@ func TestListAndExport(t *testing.T) {
 func TestSignAndUnwrapWhateverTheConfiguration(t *testing.T) {
 	h := newHome(t)
 	a := h.newKey("a@example.org", "secret")
-	h.write("gpg.conf", "armor\ntextmode\nverbose\nuse-embedded-filename\nauto-key-retrieve\npinentry-mode cancel\nlog-file "+h.dir+"/gpg.log\n")
-	h.write("pin", "secret")
-	g, before := h.client(Options{Attended: true}), h.operations()
+	h.Write("gpg.conf", "armor\ntextmode\nverbose\nuse-embedded-filename\nauto-key-retrieve\npinentry-mode cancel\nlog-file "+h.Dir+"/gpg.log\n")
+	h.Write("pin", "secret")
+	g, before := h.client(Options{Attended: true}), h.Operations()
 
 	wantError(t, newFile(0xab, false, a).open(t.Context(), g, false), nil)
 	sig := verified(a, "x\n", must(g.Sign(t.Context(), a.Fingerprint(), []byte("x\n"), "x@example.org=100%k")))
-	if n := h.operations() - before; n != 2 {
+	if n := h.Operations() - before; n != 2 {
 		t.Errorf("%d agent operations, want 2", n)
 	}
 	if n := sig.Notations[0]; !n.IsCritical || string(n.Value) != "100%k" {
 		t.Errorf("the notation is %+v", n)
 	}
-	if h.count("gpg.log", "ABABAB") > 0 {
+	if h.Count("gpg.log", "ABABAB") > 0 {
 		t.Error("a session key was logged to disk")
 	}
 }
@@ -79,7 +79,7 @@ func TestSignAndUnwrapWhateverTheConfiguration(t *testing.T) {
 func TestUnwrapAsksOncePerFile(t *testing.T) {
 	h := newHome(t)
 	a := h.newKey("a@example.org", "")
-	g, before := h.client(Options{}), h.operations()
+	g, before := h.client(Options{}), h.Operations()
 	wantError(t, newFile(1, false, stranger()).open(t.Context(), g, false), ErrNoKey)
 	f := newFile(2, false, stranger(), a)
 	var readers errgroup.Group
@@ -87,7 +87,7 @@ func TestUnwrapAsksOncePerFile(t *testing.T) {
 		readers.Go(func() error { return f.open(t.Context(), g, false) })
 	}
 	wantError(t, readers.Wait(), nil)
-	if n := h.operations() - before; n != 1 {
+	if n := h.Operations() - before; n != 1 {
 		t.Errorf("%d agent operations, want 1", n)
 	}
 }
@@ -95,13 +95,13 @@ func TestUnwrapAsksOncePerFile(t *testing.T) {
 func TestHiddenRecipient(t *testing.T) {
 	h := newHome(t)
 	a := h.newKey("a@example.org", "secret")
-	h.write("pin", "secret")
+	h.Write("pin", "secret")
 	f := newFile(1, true, stranger(), a)
 	if f.open(t.Context(), h.client(Options{}), true) == nil || h.prompts() > 0 {
 		t.Fatal("a quiet call raised pinentry")
 	}
 	wantError(t, f.open(t.Context(), h.client(Options{Passphrases: given("wrong", "secret")}), false), nil)
-	h.stopAgent()
+	h.StopAgent()
 	wantError(t, f.open(t.Context(), h.client(Options{Attended: true}), false), nil)
 	wantError(t, newFile(2, true, stranger()).open(t.Context(), h.client(Options{}), false), ErrNoKey)
 }
@@ -109,7 +109,7 @@ func TestHiddenRecipient(t *testing.T) {
 func TestHundredColdOpensShareOnePrompt(t *testing.T) {
 	h := newHome(t)
 	a := h.newKey("a@example.org", "secret")
-	h.write("pin", "secret")
+	h.Write("pin", "secret")
 	g := h.client(Options{Attended: true})
 	var opens errgroup.Group
 	for i := range 100 {
@@ -124,13 +124,13 @@ func TestHundredColdOpensShareOnePrompt(t *testing.T) {
 func TestQuietCallsLeaveALockedKeyAlone(t *testing.T) {
 	h := newHome(t)
 	a := h.newKey("a@example.org", "secret")
-	h.write("pin", "secret")
-	g, before := h.client(Options{Attended: true}), h.operations()
+	h.Write("pin", "secret")
+	g, before := h.client(Options{Attended: true}), h.Operations()
 	for i := range 20 {
 		wantError(t, newFile(i+1, false, a).open(t.Context(), g, true), ErrNeedPassphrase)
 	}
-	if h.prompts() != 0 || h.operations()-before != 1 {
-		t.Fatalf("%d prompts and %d agent operations", h.prompts(), h.operations()-before)
+	if h.prompts() != 0 || h.Operations()-before != 1 {
+		t.Fatalf("%d prompts and %d agent operations", h.prompts(), h.Operations()-before)
 	}
 	wantError(t, newFile(1, false, a).open(t.Context(), g, false), nil)
 	wantError(t, newFile(2, false, a).open(t.Context(), g, true), nil)
@@ -156,7 +156,7 @@ func TestUnansweredPromptBlocksNothingElse(t *testing.T) {
 	interrupt()
 	wantError(t, <-done, context.Canceled)
 
-	h.write("pin", "secret")
+	h.Write("pin", "secret")
 	wantError(t, newFile(5, false, locked).open(t.Context(), g, false), nil)
 }
 
@@ -179,7 +179,7 @@ func TestTimeoutFailsTheWholeQueue(t *testing.T) {
 func TestCanceledPrompt(t *testing.T) {
 	h := newHome(t)
 	a := h.newKey("a@example.org", "secret")
-	h.write("pin", "")
+	h.Write("pin", "")
 	g := h.client(Options{Attended: true})
 	wantError(t, newFile(1, false, a).open(t.Context(), g, false), errCanceled)
 	_, err := g.Sign(t.Context(), a.Fingerprint(), nil)

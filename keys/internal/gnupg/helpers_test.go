@@ -5,16 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"os/exec"
-	"path/filepath"
-	"strings"
 	"testing"
 	"time"
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
-	"pgpfs/e2e/testenv"
 	"pgpfs/keys/internal/cert"
 	"pgpfs/keys/internal/gpgtest"
 	"pgpfs/openpgp"
@@ -22,8 +18,8 @@ import (
 
 // A testHome is a GnuPG home with an agent of its own.
 type testHome struct {
-	t   *testing.T
-	dir string
+	*gpgtest.Home
+	t *testing.T
 }
 
 func must[T any](v T, err error) T {
@@ -41,35 +37,14 @@ func wantError(t *testing.T, got, want error) {
 }
 
 func newHome(t *testing.T) *testHome {
-	gpgtest.Need(t)
 	t.Parallel()
-	h := &testHome{t, must(os.MkdirTemp("", "gpg"))} // t.TempDir is too long for a socket
-	t.Cleanup(func() {
-		h.stopAgent()
-		_ = os.RemoveAll(h.dir)
-	})
-	h.write("pinentry", testenv.Pinentry)
-	h.write("gpg-agent.conf", fmt.Sprintf("pinentry-program %[1]s/pinentry\nlog-file %[1]s/log\ndebug ipc\ns2k-count 65536\ndisable-scdaemon\n", h.dir))
-	return h
-}
-
-func (h *testHome) write(name, content string) {
-	wantError(h.t, os.WriteFile(filepath.Join(h.dir, name), []byte(content), 0o700), nil)
-}
-
-func (h *testHome) count(name, text string) int {
-	content, _ := os.ReadFile(filepath.Join(h.dir, name))
-	return strings.Count(string(content), text)
-}
-
-func (h *testHome) operations() int {
-	return h.count("log", "<- PKDECRYPT") + h.count("log", "<- PKSIGN")
+	return &testHome{gpgtest.NewHome(t), t}
 }
 
 // passphrases counts those that the agent took by loopback.
-func (h *testHome) passphrases() int { return h.count("log", "INQUIRE_MAXLEN 255") }
+func (h *testHome) passphrases() int { return h.Count("log", "INQUIRE_MAXLEN 255") }
 
-func (h *testHome) prompts() int { return h.count("asked", "\n") }
+func (h *testHome) prompts() int { return h.Count("asked", "\n") }
 
 func (h *testHome) awaitPrompt() {
 	for deadline := time.Now().Add(time.Minute); h.prompts() == 0; time.Sleep(10 * time.Millisecond) {
@@ -79,31 +54,15 @@ func (h *testHome) awaitPrompt() {
 	}
 }
 
-func (h *testHome) stopAgent() {
-	_ = exec.Command("gpgconf", "--homedir", h.dir, "--kill", "all").Run()
-}
-
-func (h *testHome) gpg(stdin string, args ...string) []byte {
-	h.t.Helper()
-	cmd := exec.Command("gpg", append([]string{"--homedir", h.dir, "--batch", "--disable-dirmngr"}, args...)...)
-	var stderr bytes.Buffer
-	cmd.Stdin, cmd.Stderr = strings.NewReader(stdin), &stderr
-	out, err := cmd.Output()
-	if err != nil {
-		h.t.Fatalf("gpg %q (from the package gnupg): %v\n%s", args, err, &stderr)
-	}
-	return out
-}
-
 // newKey makes a key that the agent does not yet know the passphrase of.
 func (h *testHome) newKey(name, passphrase string) *cert.Cert {
-	h.gpg("", "--pinentry-mode", "loopback", "--passphrase", passphrase, "--quick-generate-key", name, "future-default")
-	wantError(h.t, exec.Command("gpgconf", "--homedir", h.dir, "--reload", "gpg-agent").Run(), nil)
-	return must(cert.ParseOne(h.gpg("", "--export", "="+name)))
+	h.GPG("", "--pinentry-mode", "loopback", "--passphrase", passphrase, "--quick-generate-key", name, "future-default")
+	wantError(h.t, exec.Command("gpgconf", "--homedir", h.Dir, "--reload", "gpg-agent").Run(), nil)
+	return must(cert.ParseOne(h.GPG("", "--export", "="+name)))
 }
 
 func (h *testHome) client(o Options) *Client {
-	o.Home = h.dir
+	o.Home = h.Dir
 	return New(o)
 }
 

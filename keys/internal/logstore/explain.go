@@ -26,6 +26,7 @@ func (p Location) Explain(err error) error {
 	word := quote.Shell(dir)
 	repair := fmt.Sprintf("to put back what this machine has seen, run: pgpfs fsck --repair %s", word)
 	accept := fmt.Sprintf("to accept what is there, and only if you know why it changed, run: pgpfs trust %s", word)
+	salvage := fmt.Sprintf("to copy the files out without the log, run: pgpfs export --salvage --allow-unsigned %s DEST", word)
 	switch trouble.Trouble {
 	case Absent:
 		if _, err := os.Stat(dir); err != nil {
@@ -35,7 +36,7 @@ func (p Location) Explain(err error) error {
 			"to use a plain folder of .gpg files, add --allow-unsigned", dir, trouble, word)
 	case Unfinished:
 		return fault.Explain(fault.ErrFormat, "%s is not a whole vault: %v\nwait for it to be copied in full, "+
-			"or run 'pgpfs fsck --repair' on a machine that has used it", dir, trouble)
+			"or run 'pgpfs fsck --repair' on a machine that has used it\n%s", dir, trouble, salvage)
 	case LaterFormat:
 		return fault.Explain(fault.ErrFormat, "cannot read the vault %s: %v\ninstall a newer pgpfs", dir, trouble)
 	case Ambiguous:
@@ -49,6 +50,8 @@ func (p Location) Explain(err error) error {
 		if trouble.Trouble == Redirected { // a repair would write into whatever the link names
 			repair = "if you did not make that link, remove it and put the vault back"
 		}
+	case Damaged:
+		accept += "\n" + salvage
 	case Overturned:
 		repair = fmt.Sprintf("if a removed member wrote it, end their access to the storage, then run: pgpfs fsck --repair %s", word)
 	}
