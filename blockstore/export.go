@@ -46,8 +46,15 @@ func (v *Vault) Export(ctx context.Context, dest string, o ExportOptions, progre
 	}
 
 	e := &exporter{job: v.newJob(ctx, progress), out: out, options: o, vault: vault, firstName: map[NodeID]string{}, copyOf: map[string]string{}, madeTop: statErr != nil}
+	listed := e.reportUndecodable
+	// Stand-in names are for reading only, so a vault that may be written never has them.
+	if before := v.freshView(); o.Salvage && v.readOnly != "" {
+		v.membership.view.Store(&view{before.roster, before.codec.Salvaging()})
+		defer v.membership.view.Store(before)
+		listed = e.reportStandIns
+	}
 	e.expect(v.tree.root, 1)
-	e.walk(v.tree.root, "", visitor{dir: e.directory, listed: e.reportUndecodable, file: e.file})
+	e.walk(v.tree.root, "", visitor{dir: e.directory, listed: listed, file: e.file})
 	e.wait()
 	e.journals()
 	for _, l := range e.links {
@@ -57,6 +64,12 @@ func (v *Vault) Export(ctx context.Context, dest string, o ExportOptions, progre
 		e.fail(dir.path, out.SetMeta(dir.path, dir.meta))
 	}
 	return e.finish()
+}
+
+func (e *exporter) reportStandIns(dir string, _ []entry, undecodable []string) {
+	for _, stored := range undecodable {
+		e.addProblem(Problem{Path: dir, Kind: kindName, Detail: "the name of " + stored + " cannot be read, so it is exported under that stored name"})
+	}
 }
 
 // contains reports whether a path, which need not exist, is in the vault's folder.

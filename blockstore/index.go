@@ -74,6 +74,9 @@ func (v *Vault) scan(n *node, dir *backing.Dir, codec *names.Codec) (entries []e
 			entries = append(entries, found)
 		case names.Undecodable:
 			undecodable = append(undecodable, e.Name)
+			if name, ok := codec.StandIn(e.Name, e.IsDir); ok {
+				entries = append(entries, entry{name: name, stored: e.Name, isDir: e.IsDir, form: names.Alternate})
+			}
 		case names.Ignored:
 		}
 	}

@@ -58,16 +58,18 @@ func TestRepairReadsThePassphraseOnce(t *testing.T) {
 func TestSalvageWithoutTheLog(t *testing.T) {
 	t.Parallel()
 	const damage, remove = `for f in "$1"/.pgpfs/log/*; do echo end >>"$f"; done`, `rm -r "$1"/.pgpfs`
+	const removeNewest = `rm $(grep -l ^remove "$1"/.pgpfs/log/*)`
 	for name, c := range map[string]struct {
 		hidden, pinned bool
 		script         string
 		named          bool
 	}{
-		"damaged":                 {false, false, damage, true},
-		"missing":                 {false, false, remove, true},
-		"hidden, damaged":         {true, false, damage, true},
-		"hidden, missing, pinned": {true, true, remove, true},
-		"hidden, missing":         {true, false, remove, false},
+		"damaged":                   {false, false, damage, true},
+		"missing":                   {false, false, remove, true},
+		"hidden, damaged":           {true, false, damage, true},
+		"hidden, missing, pinned":   {true, true, remove, true},
+		"hidden, missing":           {true, false, remove, false},
+		"hidden, only an older key": {true, false, removeNewest, false},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -86,7 +88,14 @@ func TestSalvageWithoutTheLog(t *testing.T) {
 			}
 
 			dest, wantUnchanged := a.NewPath("out"), freeze(t, vault)
-			wantMention(t, a.Pgpfs("export", "--salvage", "--allow-unsigned", vault, dest).Run().Stderr, "without a member list")
+			result := a.Pgpfs("export", "--salvage", "--allow-unsigned", vault, dest).Try()
+			if c.script == removeNewest { // what is left of the log looks sound
+				wantExit(t, result, 18)
+				wantMention(t, result.Stderr, "exported under that stored name")
+			} else {
+				wantExit(t, result, 0)
+				wantMention(t, result.Stderr, "without a member list")
+			}
 			wantUnchanged()
 			var contents []string
 			for path, content := range recoveredFiles(t, dest) {

@@ -64,7 +64,8 @@ const (
 
 // A Codec maps names for one vault. It is safe for concurrent use.
 type Codec struct {
-	ciphers []nameCipher // current first; empty when names are visible
+	ciphers   []nameCipher // current first; empty when names are visible
+	salvaging bool         // see [Codec.Salvaging]
 }
 
 // New returns the codec for the given name keys, current first. With no keys,
