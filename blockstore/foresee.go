@@ -20,6 +20,9 @@ func (v *Vault) writable() error {
 	if v.readOnly != "" {
 		return withErrno(syscall.EROFS, fmt.Errorf("the vault is read-only: %s", v.readOnly))
 	}
+	if err := v.lastView().roster.CheckWrite(); err != nil { // the role has changed since
+		return withErrno(syscall.EROFS, err)
+	}
 	if v.closing.Load() {
 		return nil
 	}

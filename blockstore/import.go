@@ -14,6 +14,7 @@ import (
 	"syscall"
 
 	"pgpfs/blockstore/internal/plaintree"
+	"pgpfs/keys"
 )
 
 // Import encrypts the contents of the folder src, or the file src, into the top
@@ -262,7 +263,13 @@ func (im *importer) finishDir(dir copiedDir) error {
 		return err
 	}
 	defer im.v.release(n)
-	return errors.Join(im.setXattrs(n.id, dir.meta.Xattrs), im.setMeta(n.id, dir.meta))
+	err = im.setXattrs(n.id, dir.meta.Xattrs)
+	if errors.Is(err, keys.ErrNoKey) && im.v.lastView().roster.CheckRead() != nil {
+		// A drop member cannot merge attributes, even with those of their own last import.
+		im.addNote(Problem{Path: dir.path, Kind: kindExists, Detail: "it keeps the extended attributes that it has, which your role cannot read"})
+		err = nil
+	}
+	return errors.Join(err, im.setMeta(n.id, dir.meta))
 }
 
 func (im *importer) link(l hardLink) error {

@@ -117,6 +117,9 @@ func (v *Vault) audienceIn(roster *keys.Roster, n *node) (audience, error) {
 	signer, signerErr := v.access.Signer()
 	if err = errors.Join(signerErr, err); err != nil {
 		v.warnOnce(err.Error())
+		if errors.Is(err, keys.ErrRole) {
+			return audience{}, withErrno(syscall.EROFS, err)
+		}
 		return audience{}, withErrno(syscall.EACCES, err)
 	}
 	return audience{roster, recipients, signer}, nil

@@ -1,6 +1,7 @@
 package blockstore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -29,7 +30,7 @@ func (v *Vault) Rekey(ctx context.Context, o RekeyOptions, progress Progress) (R
 	return j.mend(func(*version) bool { return o.All })
 }
 
-// AddMember adds a member, or updates one's certificate, and wraps every
+// AddMember adds an admin, or updates a member's certificate, and wraps every
 // file's session key for them.
 func (v *Vault) AddMember(ctx context.Context, who string, progress Progress) (keys.Member, Report, error) {
 	if err := v.hasMembers(); err != nil {
@@ -75,7 +76,7 @@ func (v *Vault) hasMembers() error {
 	if v.lastView().roster.Plain {
 		return fmt.Errorf("%s is %w, but a plain folder, which has no members", v.Dir(), keys.ErrNotVault)
 	}
-	return v.canWrite(v.tree.root)
+	return cmp.Or(v.lastView().roster.CheckRead(), v.canWrite(v.tree.root))
 }
 
 func (j *job) finishDurably() (Report, error) {

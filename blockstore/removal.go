@@ -30,23 +30,41 @@ func (v *Vault) RemoveMember(ctx context.Context, who string, progress Progress)
 	return removal.Member, report, err
 }
 
-// carryOut takes the three steps of a removal: it vouches, records and re-encrypts.
-func (j *job) carryOut(removal *keys.Removal) (Report, error) {
+// SetRole is [Vault.AddMember] with a role, which for a member replaces the one
+// that they have. Taking away writing vouches for their files, and taking away
+// reading encrypts every file anew, both as in [Vault.RemoveMember].
+func (v *Vault) SetRole(ctx context.Context, who string, role keys.Role, progress Progress) (keys.Member, Report, error) {
+	if err := v.hasMembers(); err != nil {
+		return keys.Member{}, Report{}, err
+	}
+	change, err := v.access.PlanRole(ctx, who, role)
+	if err != nil {
+		return keys.Member{}, Report{}, err
+	}
+	report, err := v.newJob(ctx, progress).carryOut(change)
+	return change.Member, report, err
+}
+
+// carryOut takes the three steps of a removal or a change of role: it vouches,
+// records and re-encrypts, as far as the plan calls for that.
+func (j *job) carryOut(plan *keys.Removal) (Report, error) {
 	j.clearWorkPath()
-	if removal.Done {
+	if plan.Vouch {
+		j.expect(j.v.tree.root, 2)
+		if err := j.vouchFor(plan.Member, plan.Next); err != nil {
+			report, _ := j.finish()
+			return report, fmt.Errorf("%s is still a member: %w", plan.Member, err)
+		}
+	} else {
 		j.expect(j.v.tree.root, 1)
-		return j.mend(func(*version) bool { return false })
 	}
-	j.expect(j.v.tree.root, 2)
-	if err := j.vouchFor(removal.Member, removal.Next); err != nil {
-		report, _ := j.finish()
-		return report, fmt.Errorf("%s is still a member: %w", removal.Member, err)
-	}
-	if err := removal.Commit(j.ctx); err != nil {
-		return Report{}, err
+	if !plan.Done {
+		if err := plan.Commit(j.ctx); err != nil {
+			return Report{}, err
+		}
 	}
 	// The list of recipients is not signed, so its silence proves nothing.
-	return j.mend(func(m *version) bool { return !j.vouched(m) })
+	return j.mend(func(m *version) bool { return plan.Reencrypt && !j.vouched(m) })
 }
 
 // vouchFor signs the leaver's files anew, and encrypts them to the members of

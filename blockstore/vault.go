@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"path/filepath"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -157,6 +158,10 @@ func (v *Vault) existsAny(stored ...string) (bool, error) {
 func (v *Vault) whyReadOnly(o Options, roster *keys.Roster) string {
 	if o.ReadOnly {
 		return "that was asked for"
+	}
+	if err := roster.CheckWrite(); err != nil {
+		reason, _, _ := strings.Cut(err.Error(), "\n")
+		return reason
 	}
 	if v.store.ReadOnly() {
 		return "the vault is on read-only media"

@@ -53,7 +53,8 @@ func (a *Access) Roster() (*Roster, error) {
 }
 
 // Keyring returns the keys that open the vault's files, and accepts the
-// signatures of r's members. A former member's is refused with [ErrNotMember].
+// signatures of r's members. That of a former member or a reader is refused with
+// [ErrNotMember].
 // A file that only a locked key of the user's opens gives both [ErrNoKey] and
 // [ErrUnusableKey].
 // A quiet keyring never raises pinentry, and none asks for a password.
@@ -88,7 +89,7 @@ func (a *Access) vault() (*membership.Vault, error) {
 
 // Signer returns the software key that signs for the user, even if it has
 // expired. It returns nil for a plain folder, whose files are not signed, and
-// [ErrNotMember] once [Access.Roster] has seen the user removed.
+// [ErrNotMember] once [Access.Roster] has seen the user removed. A reader gets [ErrRole].
 func (a *Access) Signer() (*packet.PrivateKey, error) {
 	if a.isPlain() {
 		return nil, nil
@@ -114,8 +115,9 @@ func (a *Access) VouchingKey(ctx context.Context) (*packet.PrivateKey, error) {
 	return v.VouchingKey(ctx)
 }
 
-// AddMember adds the owner of a certificate to the vault. If they are a member
-// already, it merges whatever is new in the certificate into the vault's copy.
+// AddMember adds the owner of a certificate to the vault as an admin. If they are a
+// member already, it keeps their role, and merges whatever is new in the certificate
+// into the vault's copy. Members other than admins can do only that, for themselves.
 // It does not touch the vault's files, but refuses if the user could not read
 // them once they are encrypted to the new members.
 func (a *Access) AddMember(ctx context.Context, who string) (Member, error) {
@@ -124,12 +126,13 @@ func (a *Access) AddMember(ctx context.Context, who string) (Member, error) {
 		return Member{}, err
 	}
 	m, err := v.AddMember(ctx, who)
-	return Member(m), err
+	return memberOf(m), err
 }
 
 // Mend gives every member the name keys and delegate that they lack, and replaces
 // a name key that a former member knows. It reports whether it had to. It comes
 // before files are encrypted anew, so it fails if the user could not read those.
+// For anybody but an admin it only replaces their own delegate.
 func (a *Access) Mend(ctx context.Context) (changed bool, err error) {
 	if a.isPlain() {
 		return false, nil
@@ -141,31 +144,39 @@ func (a *Access) Mend(ctx context.Context) (changed bool, err error) {
 	return v.Mend(ctx)
 }
 
-// A Removal is a member's removal, planned but not yet in the log. The time in
-// between is for vouching for the files that they signed.
+// A Removal is a member's removal or change of role, planned but not yet in the
+// log. The time in between is for vouching for the files that they signed.
 type Removal struct {
 	Member Member
 	// Next is the roster after the removal, except that it has today's name keys:
 	// the new one would be lost if Commit never came.
 	Next *Roster
-	// Done says that they have been removed already.
+	// Done says that the log has this change already.
 	Done bool
+	// Vouch says that the member's files count now and will not after Commit.
+	Vouch bool
+	// Reencrypt says that every file needs a new session key after Commit.
+	Reencrypt bool
 
-	plan *membership.Removal
+	plan *membership.Plan
+}
+
+func removalOf(plan *membership.Plan, err error) (*Removal, error) {
+	if err != nil {
+		return nil, err
+	}
+	return &Removal{Member: memberOf(plan.Member), Next: newRoster(plan.Next), Done: plan.Done, Vouch: plan.Vouch, Reencrypt: plan.Reencrypt, plan: plan}, nil
 }
 
 // PlanRemoval prepares to remove who, which is looked for among the members
-// first. It refuses to remove the last member, or the user.
+// first. It refuses to remove the last member, or the user. Removing somebody
+// whom a dispute has put out confirms that.
 func (a *Access) PlanRemoval(who string) (*Removal, error) {
 	v, err := a.vault()
 	if err != nil {
 		return nil, err
 	}
-	plan, err := v.PlanRemoval(who)
-	if err != nil {
-		return nil, err
-	}
-	return &Removal{Member: Member(plan.Member), Next: newRoster(plan.Next), Done: plan.Done, plan: plan}, nil
+	return removalOf(v.PlanRemoval(who))
 }
 
 // Commit writes the removal, together with a new name key if names are hidden.

@@ -26,6 +26,8 @@ var (
 	ErrFormat = fault.ErrFormat
 	// ErrNotMember means that none of the user's keys belongs to a member.
 	ErrNotMember = fault.ErrNotMember
+	// ErrRole means that the user is a member, but their [Role] does not allow something.
+	ErrRole = fault.ErrRole
 	// ErrTampered means that a member list is not what its members wrote, or
 	// not what this machine has seen before.
 	ErrTampered = fault.ErrTampered

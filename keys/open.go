@@ -28,6 +28,10 @@ type OpenOptions struct {
 	// folder or the pins. Such a vault has no members and cannot be written to, its
 	// roster has a warning, and nothing is pinned.
 	Salvage bool
+	// DespiteDamage is for removing a member, which junk in the log must not prevent.
+	// Forged and damaged records are then repaired as by [Home.RepairLog], or else
+	// left out, and the roster has a warning. Another vault is still refused.
+	DespiteDamage bool
 	// Passphrase unlocks the user's key, and is not used after Open returns. If
 	// it is not interactive and unsigned files are allowed, it also serves as
 	// the password of files that have one.
@@ -60,14 +64,18 @@ func (h *Home) open(ctx context.Context, location logstore.Location, o OpenOptio
 			o.FirstUse(newRoster(view))
 		}
 	}
-	found, err := location.Inspect(ledger.ID{})
+	inspect := location.Inspect
+	if o.DespiteDamage && !o.ReadOnly {
+		inspect = location.InspectDespiteDamage
+	}
+	found, err := inspect(ledger.ID{})
 	if o.AllowUnsigned && logstore.IsAbsent(err) && exists(location) {
 		return plain.Open(ctx, h.keyring, location, o.Passphrase.source(), firstUse)
 	} else if err != nil {
 		return nil, location.Explain(err)
 	}
 	return membership.Open(ctx, h.keyring, location, found, membership.Options{
-		AllowUnsigned: o.AllowUnsigned, ReadOnly: o.ReadOnly, Passphrase: o.Passphrase.source(), FirstUse: firstUse,
+		AllowUnsigned: o.AllowUnsigned, ReadOnly: o.ReadOnly, Passphrase: o.Passphrase.source(), FirstUse: firstUse, Inspect: inspect,
 	})
 }
 

@@ -20,35 +20,45 @@ type Roster struct {
 	Plain bool
 	// Former includes people whom a member added while being removed.
 	Members, Former []Member
+	// Format is the vault format that the signed records need, or 0 without a log.
+	Format int
 
 	view roster.View
 }
 
 func newRoster(view roster.View) *Roster {
-	members := func(from []roster.Member) (to []Member) {
-		for _, m := range from {
-			to = append(to, Member(m))
-		}
-		return to
-	}
 	s := view.Summary()
 	return &Roster{
 		VaultID: s.VaultID, HideNames: s.HideNames, AllowUnsigned: s.AllowUnsigned, Plain: s.Plain,
-		Members: members(s.Members), Former: members(s.Former), view: view,
+		Members: membersOf(s.Members), Former: membersOf(s.Former), Format: s.Format, view: view,
 	}
 }
 
-// A Member is somebody whom a vault's files are, or were, encrypted to.
+// A Member is somebody who has, or had, a role in a vault.
 type Member struct {
 	Fingerprint string
 	UserID      string    // other people's bytes: escape them before printing
 	Expires     time.Time // zero for never
 	Revoked     bool
 	Self        bool // the user acts under this key
+	Role        Role
+}
+
+func memberOf(m roster.Member) Member {
+	return Member{Fingerprint: m.Fingerprint, UserID: m.UserID, Expires: m.Expires, Revoked: m.Revoked, Self: m.Self, Role: Role(m.Role)}
+}
+
+func membersOf(from []roster.Member) (to []Member) {
+	for _, m := range from {
+		to = append(to, memberOf(m))
+	}
+	return to
 }
 
 // String names the member in a message.
-func (m Member) String() string { return roster.Member(m).String() }
+func (m Member) String() string {
+	return roster.Member{Fingerprint: m.Fingerprint, UserID: m.UserID}.String()
+}
 
 // A Finding is something wrong or out of date in a vault's membership.
 type Finding struct {
@@ -60,14 +70,14 @@ type Finding struct {
 
 // Recipients returns the keys to encrypt a file in dir to; dir is a stored,
 // slash-separated path and matters only in a plain folder. An expired member is
-// included and a revoked one is not; see [Roster.Warnings]. A member whose key is
+// included, and a revoked one or a drop member is not; see [Roster.Warnings]. A member whose key is
 // in GnuPG has two. With [ErrNoRecipients] the directory is read-only.
 func (r *Roster) Recipients(dir string) ([]openpgp.Recipient, error) { return r.view.Recipients(dir) }
 
 // Owner returns the member or former member whom a key, subkey or delegate belongs to.
 func (r *Roster) Owner(keyID uint64) (Member, bool) {
 	m, ok := r.view.Owner(keyID)
-	return Member(m), ok
+	return memberOf(m), ok
 }
 
 // NameKeys returns the 64-byte AES-SIV keys that hide names, starting with the

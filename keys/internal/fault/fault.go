@@ -27,6 +27,7 @@ var (
 	ErrVaultExists    = errors.New("already a vault")
 	ErrFormat         = errors.New("unknown vault format")
 	ErrNotMember      = errors.New("not a member")
+	ErrRole           = errors.New("the user's role does not allow it")
 	ErrTampered       = errors.New("the member list cannot be trusted")
 	ErrNoRecipients   = errors.New("nobody to encrypt to")
 )

@@ -79,6 +79,11 @@ func TestAnOldGrantGivesNoRights(t *testing.T) {
 	}
 }
 
+func unknownSetting(s *State) string {
+	name, _ := s.UnknownSetting()
+	return name
+}
+
 func TestOnlyAdminsWriteAboutOthers(t *testing.T) {
 	t.Parallel()
 	revoked := func(name string) []byte { return must(people()[name].Revoke(packet.KeyRetired, time.Now())).Bytes() }
@@ -101,7 +106,7 @@ func TestOnlyAdminsWriteAboutOthers(t *testing.T) {
 				t.Errorf("a writer's record with %s has the verdict %d", name, got)
 			}
 			other := s.Member(fingerprint("B"))
-			if other.Cert.Revoked() || s.Recipient(other, fingerprint("B")) != nil || len(s.NameKeys()) > 0 || s.UnknownSetting() != "" {
+			if other.Cert.Revoked() || s.Recipient(other, fingerprint("B")) != nil || len(s.NameKeys()) > 0 || unknownSetting(s) != "" {
 				t.Errorf("a writer's record with %s had an effect on others", name)
 			}
 		}
@@ -132,11 +137,11 @@ func TestFormatFollowsTheRecordsThatCount(t *testing.T) {
 		"a void role":     {merge(start.then("A-M"), start.then("M+Z:reader")), 1},
 		"a setting":       {start.write("A", Record{Settings: []Setting{{"later", "1"}}}), 2},
 	} {
-		if s := c.log.state(); s.Format() != c.want || s.UnknownSetting() != "" {
-			t.Errorf("%s: the format is %d, with the unknown setting %q", name, s.Format(), s.UnknownSetting())
+		if s := c.log.state(); s.Format() != c.want || unknownSetting(s) != "" {
+			t.Errorf("%s: the format is %d, with the unknown setting %q", name, s.Format(), unknownSetting(s))
 		}
 	}
-	if got := start.write("A", Record{Settings: []Setting{{"!later", "1"}}}).state().UnknownSetting(); got != "!later" {
+	if got := unknownSetting(start.write("A", Record{Settings: []Setting{{"!later", "1"}}}).state()); got != "!later" {
 		t.Errorf("the unknown setting is %q", got)
 	}
 }

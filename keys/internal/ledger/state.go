@@ -128,15 +128,15 @@ func (s *State) Format() int {
 	return format
 }
 
-// UnknownSetting returns the name of a critical setting in force that this
-// version does not know, or "". It knows none yet.
-func (s *State) UnknownSetting() string {
+// UnknownSetting returns the name of a critical setting that this version does
+// not know, and the effective record that has it; or nil. It knows none yet.
+func (s *State) UnknownSetting() (name string, _ *Entry) {
 	for _, e := range s.Entries {
 		if i := slices.IndexFunc(e.Settings, Setting.Critical); i >= 0 && s.Verdict(e) == Effective {
-			return e.Settings[i].Name
+			return e.Settings[i].Name, e
 		}
 	}
-	return ""
+	return "", nil
 }
 
 // Heads returns the parents for a new record. It leaves out void records, so

@@ -68,6 +68,8 @@ type Inspection struct {
 	FirstUse bool
 	// Waiting counts files that are half copied or came ahead of an ancestor.
 	Waiting int
+	// Overcame is the fault that [Location.InspectDespiteDamage] went past, if any.
+	Overcame error
 
 	location Location
 	first    ledger.ID
@@ -277,8 +279,8 @@ func (s *Inspection) trouble() error {
 }
 
 func (s *Inspection) unknownSetting() error {
-	if name := s.State.UnknownSetting(); name != "" {
-		return troublef(LaterFormat, "it has the setting %s, which this pgpfs does not know", name)
+	if name, e := s.State.UnknownSetting(); e != nil {
+		return troublef(LaterFormat, "%s gives it the setting %s, which this pgpfs does not know", RecordPath(e.ID), name)
 	}
 	return nil
 }

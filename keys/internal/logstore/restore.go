@@ -167,29 +167,33 @@ func (p Location) AsRestored(first ledger.ID) (*Inspection, error) {
 // which neither that member nor the host may prevent by putting files in the log.
 // It repairs damage as [Location.Restore] does, and goes on without whatever is
 // still wrong. That is safe because the host could as well have withheld those
-// files. It returns the fault that it overcame, if any.
+// files. [Inspection.Overcame] says what was wrong.
 //
-// It still refuses another vault, or a format that it does not know.
-func (p Location) InspectDespiteDamage(first ledger.ID) (s *Inspection, overcame, err error) {
+// It still refuses a format that it does not know, and a log that lacks the
+// expected first record, since the folder may then hold another vault.
+func (p Location) InspectDespiteDamage(first ledger.ID) (s *Inspection, err error) {
 	s, failure := p.Inspect(first)
 	trouble, ok := errors.AsType[*TroubleError](failure)
 	damaged := ok && trouble.Trouble == Damaged
 	if !damaged && (!ok || trouble.Trouble != Overturned) && !errors.Is(failure, fs.ErrPermission) {
-		return s, nil, failure
+		return s, failure
 	}
 	if first == (ledger.ID{}) {
 		if first, err = p.expected(); err != nil {
-			return nil, nil, err
+			return nil, err
 		}
+	}
+	if readFolder(p.Dir()).names[first] == "" {
+		return nil, failure
 	}
 	if damaged {
 		_, _ = p.restore(first, false) // what it cannot mend is left out below
-		if s, err = p.Inspect(first); err == nil {
-			return s, failure, nil
+	}
+	if s, err = p.Inspect(first); err != nil {
+		if s, err = p.AsRestored(first); err != nil {
+			return nil, failure
 		}
 	}
-	if s, err = p.AsRestored(first); err != nil {
-		return nil, nil, failure
-	}
-	return s, failure, s.unknownSetting()
+	s.Overcame = failure
+	return s, s.unknownSetting()
 }

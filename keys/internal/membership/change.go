@@ -9,6 +9,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ProtonMail/go-crypto/openpgp/packet"
+
 	"pgpfs/keys/internal/cert"
 	"pgpfs/keys/internal/fault"
 	"pgpfs/keys/internal/keyring"
@@ -31,16 +33,7 @@ func (v *Vault) draft(record *ledger.Record) (*Snapshot, error) {
 	}
 	snap := v.current
 	snap.state.Begin(record, snap.self)
-	preview := func() (*Snapshot, error) {
-		if err := record.Sign(signer, time.Now()); err != nil {
-			return nil, fmt.Errorf("cannot sign the membership record: %w", err)
-		}
-		log, err := snap.state.Log.With(record)
-		if err != nil {
-			return nil, fmt.Errorf("cannot add a membership record: %w", err)
-		}
-		return newSnapshot(snap.dir, log.Resolve(), snap.self, known), nil
-	}
+	preview := func() (*Snapshot, error) { return snap.signAndTry(record, signer, known) }
 
 	next, err := preview()
 	if err != nil {
@@ -48,7 +41,7 @@ func (v *Vault) draft(record *ledger.Record) (*Snapshot, error) {
 	}
 	for _, k := range next.keys {
 		joins := snap.state.Member(k.Cert.Fingerprint()) == nil
-		if next.lacksDelegate(k) || joins && k.Delegate == nil && mayUseAgent(k, known) {
+		if v.owesDelegate(next, k) || joins && k.Delegate == nil && mayUseAgent(k, known) {
 			delegation, _, err := newDelegate(k)
 			if err != nil {
 				return nil, err
@@ -59,7 +52,7 @@ func (v *Vault) draft(record *ledger.Record) (*Snapshot, error) {
 	if next, err = preview(); err != nil {
 		return nil, err
 	}
-	if v.namesNeedSharing(next) {
+	if v.owesNameKeys(next) {
 		if record.Names, err = v.self.shareNameKeys(next, signer); err != nil {
 			return nil, err
 		}
@@ -67,10 +60,22 @@ func (v *Vault) draft(record *ledger.Record) (*Snapshot, error) {
 	return preview()
 }
 
+// signAndTry signs a record, and returns the snapshot that storing it would give.
+func (snap *Snapshot) signAndTry(record *ledger.Record, signer *packet.PrivateKey, known []*cert.Cert) (*Snapshot, error) {
+	if err := record.Sign(signer, time.Now()); err != nil {
+		return nil, fmt.Errorf("cannot sign the membership record: %w", err)
+	}
+	log, err := snap.state.Log.With(record)
+	if err = cmp.Or(err, logstore.CheckSize(record)); err != nil {
+		return nil, fmt.Errorf("cannot add a membership record: %w", err)
+	}
+	return newSnapshot(snap.dir, log.Resolve(), snap.self, known), nil
+}
+
 // store writes a record and reads the log again.
 func (v *Vault) store(ctx context.Context, record *ledger.Record) error {
 	// Others could not use the record without all of its ancestors.
-	found, err := v.location.Inspect(v.current.state.First.ID)
+	found, err := v.inspect(v.current.state.First.ID)
 	if err != nil {
 		return v.location.Explain(err)
 	}
@@ -110,41 +115,52 @@ func (v *Vault) AddMember(ctx context.Context, who string) (roster.Member, error
 	if err := v.prepareChange(ctx); err != nil {
 		return roster.Member{}, err
 	}
-	state := v.current.state
-	if errors.Is(resolveErr, fault.ErrNoKey) {
-		// Anybody who was once a member can put certificates with any name among
-		// the former members, so those are found only by their whole fingerprint.
-		if p := state.Person(keyring.HexName(who)); p != nil {
-			c, resolveErr = p.Cert, nil
-		} else if matches := keyring.Match(certsOf(state.Members), who); len(matches) > 0 {
-			c, resolveErr = keyring.OnlyMatch(matches, who)
-		}
+	c, record, err := v.current.certificateRecord(who, c, resolveErr)
+	if err != nil {
+		return roster.Member{}, err
 	}
-	if resolveErr != nil {
-		return roster.Member{}, resolveErr
-	}
-
-	p := state.Person(c.Fingerprint())
-	if p != nil {
-		c = keyring.Merged(p.Cert, []*cert.Cert{c})
-	}
-	var err error
-	switch {
-	case p == nil || p.Admission == nil:
-		if err = roster.CheckEncryptable(c); err == nil {
-			err = v.admit(ctx, &ledger.Record{Add: [][]byte{c.Bytes()}})
-		}
-	case !bytes.Equal(c.Bytes(), p.Cert.Bytes()):
-		err = v.admit(ctx, &ledger.Record{Update: c.Bytes()})
-	default:
-		if err = v.checkReadable(ctx, v.current); err == nil {
-			_, err = v.mend(ctx)
-		}
+	if record.ChangesMembers() {
+		err = v.admit(ctx, record)
+	} else if err = v.checkReadable(ctx, v.current); err == nil {
+		_, err = v.mend(ctx)
 	}
 	if err != nil {
 		return roster.Member{}, err
 	}
 	return v.current.member(c.Fingerprint()), nil
+}
+
+// certificateRecord takes what the keyring made of who, and returns that person's
+// certificate and the record that brings it into the log. The record is empty if
+// the log has all of it.
+func (snap *Snapshot) certificateRecord(who string, c *cert.Cert, err error) (*cert.Cert, *ledger.Record, error) {
+	state := snap.state
+	if errors.Is(err, fault.ErrNoKey) {
+		// Anybody who was once a member can put certificates with any name among
+		// the former members, so those are found only by their whole fingerprint.
+		if p := state.Person(keyring.HexName(who)); p != nil {
+			c, err = p.Cert, nil
+		} else if matches := keyring.Match(certsOf(state.Members), who); len(matches) > 0 {
+			c, err = keyring.OnlyMatch(matches, who)
+		}
+	}
+	if err == nil && c.Fingerprint() != snap.self {
+		err = snap.checkAdmin()
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	p := state.Person(c.Fingerprint())
+	if p != nil {
+		c = keyring.Merged(p.Cert, []*cert.Cert{c})
+	}
+	switch {
+	case p == nil || p.Admission == nil:
+		return c, &ledger.Record{Add: [][]byte{c.Bytes()}}, roster.CheckEncryptable(c)
+	case !bytes.Equal(c.Bytes(), p.Cert.Bytes()):
+		return c, &ledger.Record{Update: c.Bytes()}, nil
+	}
+	return c, &ledger.Record{}, nil
 }
 
 // admit is change for a record that brings a certificate.
@@ -187,7 +203,8 @@ func (v *Vault) mend(ctx context.Context) (changed bool, err error) {
 	}
 	snap := v.current
 	lost := v.vouchingKeysSetAside(snap)
-	if !v.namesNeedSharing(snap) && !slices.ContainsFunc(snap.keys, snap.lacksDelegate) && len(lost) == 0 {
+	owed := func(k roster.MemberKeys) bool { return v.owesDelegate(snap, k) }
+	if !v.owesNameKeys(snap) && !slices.ContainsFunc(snap.keys, owed) && len(lost) == 0 {
 		return false, nil
 	}
 	err = v.change(ctx, &ledger.Record{Delegates: lost})

@@ -6,7 +6,7 @@ package membership
 //
 // Whoever adds the member makes the first delegate, so that the existing files need
 // no agent either. Its maker knows its secret, so it may only decrypt, and it is
-// replaced when the maker leaves. The member's first mount makes one that signs.
+// replaced when the maker may no longer read. The member's first mount makes one that signs.
 
 import (
 	"context"
@@ -49,6 +49,11 @@ func mayUseAgent(k roster.MemberKeys, known []*cert.Cert) bool {
 func (snap *Snapshot) lacksDelegate(k roster.MemberKeys) bool {
 	effective := func(d *ledger.Delegate) bool { return d.Decrypts() && snap.state.Verdict(d.Entry) == ledger.Effective }
 	return k.Key != nil && k.Delegate == nil && !k.Key.IsPQ() && slices.ContainsFunc(snap.state.Member(k.Cert.Fingerprint()).Delegates, effective)
+}
+
+// owesDelegate reports whether a member lacks a delegate that the user may make.
+func (v *Vault) owesDelegate(snap *Snapshot, k roster.MemberKeys) bool {
+	return (v.current.isAdmin() || k.Cert.Fingerprint() == snap.self) && snap.lacksDelegate(k)
 }
 
 // openDelegate unlocks one of the user's delegates, unless it is already.
@@ -141,7 +146,7 @@ func (v *Vault) addSigningDelegate(ctx context.Context) error {
 	}
 	if _, err := snap.state.Log.With(record); err != nil {
 		return fault.Explain(fault.ErrUnusableKey, "GnuPG signed with a key that the vault does not know (%v)\n"+
-			"export your certificate and have another member run: %s", err, snap.command("member add", "CERTIFICATE"))
+			"export your certificate and have an admin run: %s", err, snap.command("member add", "CERTIFICATE"))
 	}
 	v.self.secrets.Add(u)
 	if err := v.store(ctx, record); err != nil {

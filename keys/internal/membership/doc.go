@@ -10,7 +10,8 @@
 // Every change is one new record (change.go). Before it is stored, the record is
 // tried on a copy of the log, and gains the delegates (delegate.go) and name keys
 // (names.go) that the resulting members need. A change is refused if the user
-// could not read the files afterwards (lockout.go).
+// could not read the files afterwards (lockout.go), or their role does not allow it
+// (roles.go). One that takes rights away is first a [Plan] (remove.go).
 //
 // The exported methods of Vault take its mutex, and the others expect it to be
 // held. Reading a file needs only a snapshot, and so never waits for a change.

@@ -15,8 +15,12 @@ import (
 // Findings implements [roster.View].
 func (snap *Snapshot) Findings(now time.Time) []roster.Finding {
 	found := roster.KeyFindings(snap.keys, snap.dir, false, now)
-	for _, removal := range snap.state.Disputes() {
-		found = append(found, snap.disputeFinding(removal))
+	disputes := snap.state.Disputes()
+	for _, e := range disputes {
+		found = append(found, snap.disputeFinding(e))
+	}
+	if len(disputes) == 0 && len(snap.admins()) == 0 {
+		found = append(found, snap.noAdminFinding())
 	}
 	if snap.waiting > 0 {
 		found = append(found, roster.Finding{Detail: fmt.Sprintf(
@@ -33,16 +37,39 @@ func (snap *Snapshot) command(verb string, args ...string) string {
 	return roster.Command(verb, snap.dir, args...)
 }
 
-func (snap *Snapshot) disputeFinding(removal *ledger.Entry) roster.Finding {
-	author, target := snap.member(removal.Author), snap.member(removal.Remove)
+func (snap *Snapshot) disputeFinding(e *ledger.Entry) roster.Finding {
+	author, target := snap.member(e.Author), snap.member(e.Target())
+	what, undo, confirm := "removal", snap.command("member add", target.Fingerprint), snap.command("member remove", target.Fingerprint)
 	detail := fmt.Sprintf("DISPUTE: %s removed %s while being removed, so both are out", author, target)
-	if len(snap.members) > 0 {
-		return roster.Finding{Detail: detail + "; if that removal was wrong, a member runs", Fix: snap.command("member add", target.Fingerprint), Damage: true}
+	if e.Remove == "" {
+		what, undo, confirm = "demotion", undo+" --role admin", undo+" --role "+e.Assign.Role.String()
+		detail = fmt.Sprintf("DISPUTE: %s made %s %s while losing their own rights, and both changes hold", author, target, withArticle(e.Assign.Role))
+	} else if !snap.removed(e.Author) {
+		detail = fmt.Sprintf("DISPUTE: %s removed %s while being demoted, and both changes hold", author, target)
+	}
+	if len(snap.admins()) > 0 {
+		return roster.Finding{Detail: fmt.Sprintf("%s; an admin confirms that %s with '%s', or if it was wrong, runs", detail, what, confirm), Fix: undo, Damage: true}
+	}
+	left := "no admin is left"
+	if len(snap.members) == 0 {
+		left = "the vault is read-only"
 	}
 	return roster.Finding{
-		Detail: fmt.Sprintf("%s and the vault is read-only; if that removal was wrong, delete %s, and on every machine run", detail, logstore.RecordPath(removal.ID)),
+		Detail: fmt.Sprintf("%s and %s; if that %s was wrong, delete %s, and on every machine run", detail, left, what, logstore.RecordPath(e.ID)),
 		Fix:    snap.command("trust"), Damage: true,
 	}
+}
+
+// noAdminFinding is for admins who all stepped down without seeing each other do so.
+func (snap *Snapshot) noAdminFinding() roster.Finding {
+	detail := "no admin is left, so nobody can change the members"
+	for _, e := range slices.Backward(snap.state.Entries) {
+		if e.Target() == e.Author && snap.state.Verdict(e) == ledger.Effective && !snap.removed(e.Author) {
+			detail += fmt.Sprintf("; to make %s one again, delete %s, and on every machine run", snap.member(e.Author), logstore.RecordPath(e.ID))
+			return roster.Finding{Detail: detail, Fix: snap.command("trust"), Damage: true}
+		}
+	}
+	return roster.Finding{Detail: detail, Damage: true}
 }
 
 // Check reports what is wrong or out of date in the vault's membership.
@@ -57,18 +84,30 @@ func (v *Vault) Check() []roster.Finding {
 	}
 	for _, e := range snap.state.Entries {
 		if snap.state.Verdict(e) == ledger.Void && e.ChangesMembers() {
-			found = append(found, roster.Finding{Detail: fmt.Sprintf("%s has no effect: it is a change by %s, who was being removed or was never properly added",
+			found = append(found, roster.Finding{Detail: fmt.Sprintf("%s has no effect: it is a change by %s, who was being removed or demoted, was no admin, or was never properly added",
 				logstore.RecordPath(e.ID), snap.member(e.Author))})
 		}
+	}
+	if n := snap.state.Log.Skipped(); n > 0 {
+		found = append(found, roster.Finding{Detail: fmt.Sprintf("%d more records have no effect, and were not read: end their authors' access to the storage", n)})
+	}
+	if snap.formatBehind {
+		found = append(found, roster.Finding{
+			Detail: fmt.Sprintf("%s/format names an earlier format than %d, which the records need", logstore.MetaName, snap.format), Fix: snap.command("fsck --repair"),
+		})
 	}
 	if len(snap.members) == 0 {
 		return found
 	}
+	byAdmin := ""
+	if !snap.isAdmin() {
+		byAdmin = "; only an admin can mend that"
+	}
 	if v.namesNeedSharing(snap) {
-		found = append(found, roster.Finding{Detail: "a member lacks a name key, or a former member knows the newest", Fix: snap.command("rekey"), Damage: true})
+		found = append(found, roster.Finding{Detail: "a member lacks a name key, or a former member knows the newest" + byAdmin, Fix: snap.command("rekey"), Damage: true})
 	}
 	if slices.ContainsFunc(snap.keys, snap.lacksDelegate) {
-		found = append(found, roster.Finding{Detail: "a member whose key is in GnuPG has no current delegate", Fix: snap.command("rekey")})
+		found = append(found, roster.Finding{Detail: "a member whose key is in GnuPG has no current delegate" + byAdmin, Fix: snap.command("rekey")})
 	}
 	if len(v.vouchingKeysSetAside(snap)) > 0 {
 		found = append(found, roster.Finding{Detail: "the log lacks a key with which you vouched for files, so other machines refuse those", Fix: snap.command("rekey")})
@@ -83,7 +122,7 @@ func (snap *Snapshot) notMember(former *ledger.Person, hasKey bool) error {
 	switch {
 	case former == nil:
 	case former.Removal == nil:
-		lines[0] += ": you were added by a member who was being removed"
+		lines[0] += ": you were added by a member who was being removed or was no admin"
 	default:
 		lines[0] += ": you were removed by " + snap.member(former.Removal.Author).String()
 	}
@@ -94,12 +133,12 @@ func (snap *Snapshot) notMember(former *ledger.Person, hasKey bool) error {
 	if snap.waiting > 0 {
 		lines = append(lines, "some membership records have not arrived in full; if you were just added, let the sync finish")
 	}
-	if len(snap.members) > 0 {
+	if admins := snap.admins(); len(admins) > 0 {
 		if !hasKey {
 			lines = append(lines, `make a key with "pgpfs key generate 'Name <mail>'", or use one from GnuPG with 'gpg --armor --export'`)
 		}
 		lines = append(lines, "to join, run 'pgpfs key export > me.asc' and send me.asc to one of the members:")
-		for _, m := range snap.members {
+		for _, m := range admins {
 			lines = append(lines, "  "+m.String())
 		}
 		lines = append(lines, "who then runs: pgpfs member add VAULT me.asc")

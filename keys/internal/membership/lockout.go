@@ -12,6 +12,7 @@ import (
 	"pgpfs/keys/internal/fault"
 	"pgpfs/keys/internal/gnupg"
 	"pgpfs/keys/internal/keyring"
+	"pgpfs/keys/internal/ledger"
 	"pgpfs/keys/internal/roster"
 )
 
@@ -20,16 +21,22 @@ func (id *identity) opens(k roster.MemberKeys) bool {
 	return k.Key != nil && len(id.secrets.PrivateKeys(k.Key.KeyId)) > 0
 }
 
-// reads reports whether the keys in use open what is encrypted to snap's members.
+// reads reports whether the keys in use open what is encrypted to snap's members,
+// or the user is not meant to read anyway.
 func (id *identity) reads(snap *Snapshot) bool {
-	return id.inAgent && snap.ownKeys().Key != nil || slices.ContainsFunc(snap.keys, id.opens)
+	return snap.lacks(ledger.MayRead) || id.inAgent && snap.ownKeys().Key != nil || slices.ContainsFunc(snap.readerKeys(), id.opens)
+}
+
+// readerKeys returns the keys of the members whom files are encrypted to.
+func (snap *Snapshot) readerKeys() []roster.MemberKeys {
+	return slices.DeleteFunc(slices.Clone(snap.keys), func(k roster.MemberKeys) bool { return !snap.roleOf(k.Cert.Fingerprint()).Has(ledger.MayRead) })
 }
 
 // hasOtherKey reports whether a key of the user's that is not in use, such as
 // the one being added, would open what is encrypted to snap's members.
 func (id *identity) hasOtherKey(ctx context.Context, snap *Snapshot, known []*cert.Cert) bool {
 	inAgent, _ := id.secrets.Agent().ListSecret(ctx) // without GnuPG there are none
-	return slices.ContainsFunc(snap.keys, func(k roster.MemberKeys) bool {
+	return slices.ContainsFunc(snap.readerKeys(), func(k roster.MemberKeys) bool {
 		if k.Key == nil || id.secrets.Find(k.Cert) != nil {
 			return false
 		}

@@ -100,6 +100,11 @@ func (id *identity) holdsFitNameKey(snap *Snapshot) bool {
 	return slices.ContainsFunc(snap.state.NameKeys(), func(key *ledger.NameKey) bool { return key.Fit && id.names.get(key.ID) != nil })
 }
 
+// owesNameKeys is namesNeedSharing for an admin. Nobody else may hand out name keys.
+func (v *Vault) owesNameKeys(snap *Snapshot) bool {
+	return v.current.isAdmin() && v.namesNeedSharing(snap)
+}
+
 // namesNeedSharing reports whether the user should make a new name key, or holds
 // one that a member has not been given. Concurrent changes cause both.
 func (v *Vault) namesNeedSharing(snap *Snapshot) bool {
@@ -108,6 +113,10 @@ func (v *Vault) namesNeedSharing(snap *Snapshot) bool {
 	}
 	if !v.self.holdsFitNameKey(snap) {
 		return true
+	}
+	var everybody []openpgp.Recipient // a drop member needs the keys to make names
+	for _, k := range snap.keys {
+		everybody = append(everybody, k.Recipients()...)
 	}
 	for _, key := range snap.state.NameKeys() {
 		var given []uint64
@@ -120,7 +129,7 @@ func (v *Vault) namesNeedSharing(snap *Snapshot) bool {
 		// A key that only void records carry is no reason to write, or a removed
 		// member could make every mount add records.
 		lacks := func(to openpgp.Recipient) bool { return !slices.Contains(given, to.Key.KeyId) }
-		if len(given) > 0 && v.self.names.get(key.ID) != nil && slices.ContainsFunc(snap.recipients, lacks) {
+		if len(given) > 0 && v.self.names.get(key.ID) != nil && slices.ContainsFunc(everybody, lacks) {
 			return true
 		}
 	}
@@ -166,7 +175,7 @@ func newNameShare(keys []byte, members []roster.MemberKeys, signer *packet.Priva
 // it, before any name is written under a key that a former member knows. Where it
 // cannot write, [Vault.Check] says what is left to do.
 func (v *Vault) updateNameKeys(ctx context.Context) {
-	if !v.readOnly && v.namesNeedSharing(v.current) {
+	if !v.readOnly && v.owesNameKeys(v.current) {
 		err := v.change(ctx, &ledger.Record{})
 		v.incomplete = v.incomplete || safefile.Transient(err)
 	}

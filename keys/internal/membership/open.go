@@ -24,6 +24,8 @@ type Options struct {
 	AllowUnsigned, ReadOnly bool
 	Passphrase              passphrase.Source
 	FirstUse                func(roster.View) // may be nil
+	// Inspect reads the log again. If it is nil, that is [logstore.Location.Inspect].
+	Inspect func(first ledger.ID) (*logstore.Inspection, error)
 }
 
 // Open unlocks the user's key for the log that was found at a location, and pins it.
@@ -58,7 +60,10 @@ func Describe(ring keyring.Store, location logstore.Location, found *logstore.In
 
 // openAs finishes opening a vault for a user whose own key is known.
 func openAs(ctx context.Context, self *identity, ring keyring.Store, location logstore.Location, found *logstore.Inspection, o Options) (*Vault, error) {
-	v := &Vault{keyring: ring, location: location, self: self, readOnly: o.ReadOnly, allowUnsigned: o.AllowUnsigned}
+	v := &Vault{keyring: ring, location: location, inspect: o.Inspect, self: self, readOnly: o.ReadOnly, allowUnsigned: o.AllowUnsigned}
+	if v.inspect == nil {
+		v.inspect = location.Inspect
+	}
 	v.log.Path, v.pin.Path = logstore.LogPath(location.Dir()), location.Pins.VaultPath(found.State.First.ID)
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -87,14 +92,14 @@ func openAs(ctx context.Context, self *identity, ring keyring.Store, location lo
 	if v.current.state.First.HideNames && len(v.current.nameKeys) == 0 {
 		_, err := self.nameKeys(ctx, v.current, secrets.MayPrompt)
 		return nil, cmp.Or(err, fault.Explain(fault.ErrNoKey, "your key opens none of the keys that hide the names in %s\n"+
-			"export your certificate and have another member run: %s", v.location.Dir(), v.current.command("member add", "CERTIFICATE")))
+			"export your certificate and have an admin run: %s", v.location.Dir(), v.current.command("member add", "CERTIFICATE")))
 	}
 	if v.current.allowUnsigned {
 		if v.passwords, err = o.Passphrase.Passwords(); err != nil {
 			return nil, err
 		}
 	}
-	if !signs && !o.ReadOnly && len(v.current.members) > 0 {
+	if !signs && !o.ReadOnly && !v.current.removed(self.fingerprint) {
 		// Without a delegate the vault can still be read, as on read-only media.
 		if err := v.addSigningDelegate(ctx); fault.LockedOut(err) || outOfDescriptors(err) || ctx.Err() != nil {
 			return nil, cmp.Or(err, ctx.Err())
@@ -114,10 +119,8 @@ func identify(ctx context.Context, ring keyring.Store, location logstore.Locatio
 		return nil, err
 	}
 	state := found.State
-	entitled := state.Members
-	if len(entitled) == 0 {
-		entitled = slices.DeleteFunc(slices.Clone(state.Former), func(p *ledger.Person) bool { return ownSide(state, p.Cert.Fingerprint()) == nil })
-	}
+	parties := slices.DeleteFunc(slices.Clone(state.Former), func(p *ledger.Person) bool { return state.OwnSide(p.Cert.Fingerprint()) == nil })
+	entitled := slices.Concat(state.Members, parties)
 	self := newIdentity(p)
 	self.own = ownAmong(known, entitled)
 	unlocker := p.Unlocker()
@@ -162,19 +165,23 @@ func identify(ctx context.Context, ring keyring.Store, location logstore.Locatio
 }
 
 // ownAmong returns the keys with secrets that belong to people, best first: those
-// not revoked, and of these the newest.
+// not revoked, of these the ones with the most rights, and of these the newest.
 func ownAmong(known []*cert.Cert, people []*ledger.Person) []*cert.Cert {
 	var live, revoked []*cert.Cert
+	roles := map[*cert.Cert]ledger.Role{}
 	for _, c := range slices.Backward(known) {
 		i := slices.IndexFunc(people, func(p *ledger.Person) bool { return p.Cert.Fingerprint() == c.Fingerprint() })
 		switch {
 		case i < 0 || !c.HasSecret():
+			continue
 		case c.Revoked() || people[i].Cert.Revoked():
 			revoked = append(revoked, c)
 		default:
 			live = append(live, c)
 		}
+		roles[c] = people[i].Role
 	}
+	slices.SortStableFunc(live, func(a, b *cert.Cert) int { return byRights(roles[a], roles[b]) })
 	return append(live, revoked...)
 }
 
@@ -186,7 +193,7 @@ func inAgentAmong(ctx context.Context, agent *gnupg.Client, people []*ledger.Per
 	secret, err := agent.ListSecret(ctx)
 	for _, p := range people {
 		held := slices.ContainsFunc(secret, func(k gnupg.Key) bool { return k.Fingerprint == p.Cert.Fingerprint() && len(k.SecretIDs) > 0 })
-		if held && (best == nil || best.Cert.Revoked()) {
+		if held && (best == nil || best.Cert.Revoked() || !p.Cert.Revoked() && byRights(p.Role, best.Role) < 0) {
 			best = p
 		}
 	}

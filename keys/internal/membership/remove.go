@@ -15,55 +15,74 @@ import (
 	"pgpfs/keys/internal/roster"
 )
 
-// A Removal is a member's removal, planned but not yet in the log. The time in
-// between is for vouching for the files that they signed.
-type Removal struct {
-	Member roster.Member
-	// Next is the snapshot after the removal, except that it has today's name keys:
-	// the new one would be lost if Commit never came.
-	Next *Snapshot
-	// Done says that they have been removed already.
-	Done bool
+// A Plan is a removal or a change of role that is not yet in the log. Package keys
+// documents the exported fields on Removal.
+type Plan struct {
+	Member                 roster.Member
+	Next                   *Snapshot
+	Done, Vouch, Reencrypt bool
 
 	vault  *Vault
 	record *ledger.Record // nil if there is nothing to write
 	signer *packet.PrivateKey
 }
 
+// prepare drafts the plan's record.
+func (plan *Plan) prepare(record *ledger.Record) error {
+	v := plan.vault
+	snap := v.current
+	if own := snap.ownKeys(); (plan.Vouch || plan.Reencrypt) && (own.Key == nil || !v.self.inAgent && !v.self.opens(own)) {
+		// The files are read back after they are written, so this very key must open them.
+		return v.self.lockout(own, nil)
+	}
+	next, err := v.draft(record)
+	if err != nil && (plan.Vouch || plan.Reencrypt) {
+		// The member may have filled the log with more members or name keys than one
+		// record can serve. The keys can follow once they are out.
+		record.Delegates, record.Names = nil, nil
+		snap.state.Begin(record, snap.self)
+		next, err = snap.signAndTry(record, v.signer, v.known)
+	}
+	if err != nil {
+		return err
+	}
+	// A new name key would be lost if Commit never came.
+	next.allowUnsigned, next.nameKeys = snap.allowUnsigned, snap.nameKeys
+	plan.Next, plan.Done, plan.record, plan.signer = next, false, record, v.signer
+	return nil
+}
+
 // PlanRemoval prepares to remove who, which is looked for among the members
 // first. It refuses to remove the last member, or the user.
-func (v *Vault) PlanRemoval(who string) (*Removal, error) {
+func (v *Vault) PlanRemoval(who string) (*Plan, error) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if err := v.prepareChange(context.Background()); err != nil {
 		return nil, err
 	}
 	snap := v.current
+	if err := snap.checkAdmin(); err != nil {
+		return nil, err
+	}
 	c, err := snap.find(who)
 	if err != nil {
 		return nil, err
 	}
 	m := snap.member(c.Fingerprint())
-	removal := &Removal{Member: m, Next: snap, Done: snap.removed(m.Fingerprint), vault: v}
-	disputed := slices.ContainsFunc(snap.state.Disputes(), func(e *ledger.Entry) bool { return e.Remove == m.Fingerprint })
+	plan := &Plan{Member: m, Next: snap, Done: true, vault: v}
 	switch {
-	case snap.removed(m.Fingerprint) && !disputed: // a dispute is settled by removing them again
-		return removal, nil
+	case snap.removed(m.Fingerprint) && !snap.state.Unconfirmed(m.Fingerprint):
+		return plan, nil
 	case !snap.removed(m.Fingerprint) && len(snap.members) == 1:
 		return nil, fmt.Errorf("cannot remove %s, the last member: nobody could read the vault", m)
 	case m.Self:
 		return nil, fmt.Errorf("you cannot remove yourself, since a member who stays has to vouch for your files\n"+
-			"ask another member to run: %s", snap.command("member remove", m.Fingerprint))
-	case snap.ownKeys().Key == nil || !v.self.inAgent && !v.self.opens(snap.ownKeys()):
-		// A removal reads back what it has written, so this very key must open that.
-		return nil, v.self.lockout(snap.ownKeys(), nil)
+			"ask another admin to run: %s", snap.command("member remove", m.Fingerprint))
 	}
-	removal.record, removal.signer = &ledger.Record{Remove: m.Fingerprint}, v.signer
-	if removal.Next, err = v.draft(removal.record); err != nil {
-		return nil, err
-	}
-	removal.Next.allowUnsigned, removal.Next.nameKeys = snap.allowUnsigned, snap.nameKeys
-	return removal, nil
+	// Somebody whom a dispute has put out may have signed anything since, so
+	// confirming that vouches for none of their files.
+	plan.Vouch, plan.Reencrypt = snap.roleOf(m.Fingerprint).Has(ledger.MayWrite), true
+	return plan, plan.prepare(&ledger.Record{Remove: m.Fingerprint})
 }
 
 // find returns the certificate of the member, or else former member, that who names.
@@ -101,10 +120,10 @@ func (snap *Snapshot) find(who string) (*cert.Cert, error) {
 	return nil, fault.Explain(fault.ErrAmbiguous, "%q is ambiguous; use one of these fingerprints:%s", who, list)
 }
 
-// Commit writes the removal, together with a new name key if names are hidden.
-// Whatever the member has added to the log since the plan was made is void.
-func (rm *Removal) Commit(ctx context.Context) error {
-	v := rm.vault
+// Commit writes the record. A removal comes with a new name key if names are
+// hidden, and voids whatever the member has added to the log since the plan was made.
+func (plan *Plan) Commit(ctx context.Context) error {
+	v := plan.vault
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if err := v.reload(ctx); err != nil {
@@ -112,11 +131,11 @@ func (rm *Removal) Commit(ctx context.Context) error {
 	}
 	// The record is written even if the user has been removed meanwhile, or the
 	// member could escape by removing the user while their files are vouched for.
-	if rm.record != nil {
-		if err := rm.followVouchingKey(); err != nil {
+	if plan.record != nil {
+		if err := plan.followVouchingKey(); err != nil {
 			return err
 		}
-		if err := v.store(ctx, rm.record); err != nil {
+		if err := v.store(ctx, plan.record); err != nil {
 			return err
 		}
 	}
@@ -127,14 +146,14 @@ func (rm *Removal) Commit(ctx context.Context) error {
 // followVouchingKey makes a planned removal a descendant of the record that added
 // the vouching key since. Otherwise a machine could have the removal without the
 // key that the removed member's files are now signed with.
-func (rm *Removal) followVouchingKey() error {
-	v := rm.vault
-	self := v.current.state.Person(rm.record.Author)
+func (plan *Plan) followVouchingKey() error {
+	v := plan.vault
+	self := v.current.state.Person(plan.record.Author)
 	for _, d := range self.Delegates {
 		// With other parents it could bring in records that the removal must void.
-		if v.vouching != nil && keyring.SameAs(v.vouching.Cert)(d.Cert) && slices.Equal(d.Entry.Parents, rm.record.Parents) {
-			rm.record.Parents = []ledger.ID{d.Entry.ID}
-			return rm.record.Sign(rm.signer, time.Now())
+		if v.vouching != nil && keyring.SameAs(v.vouching.Cert)(d.Cert) && slices.Equal(d.Entry.Parents, plan.record.Parents) {
+			plan.record.Parents = []ledger.ID{d.Entry.ID}
+			return plan.record.Sign(plan.signer, time.Now())
 		}
 	}
 	return nil

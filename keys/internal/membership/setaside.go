@@ -19,8 +19,8 @@ func (snap *Snapshot) useSetAside(state *ledger.State) {
 		return
 	}
 	for _, m := range snap.members {
-		// Only somebody who is a member in both states gains signing keys.
-		if p := state.Member(m.Fingerprint); p != nil {
+		// Only somebody who is a member in both states, and may write now, gains signing keys.
+		if p := state.Member(m.Fingerprint); p != nil && snap.roleOf(m.Fingerprint).Has(ledger.MayWrite) {
 			snap.authors = append(slices.Clip(snap.authors), p)
 			snap.Add(m, p.Cert, true)
 			for _, d := range p.Delegates {

@@ -28,17 +28,22 @@ type Snapshot struct {
 	former        []roster.Member     // includes people whom a member added while being removed
 	keys          []roster.MemberKeys // in the order of members
 	authors       []*ledger.Person    // those whose signatures count
-	recipients    []openpgp.Recipient
-	nameKeys      [][]byte
-	waiting       int      // records that have not arrived in full
-	warnings      []string // what went wrong on this machine while reading the log
+	recipients    []openpgp.Recipient // of files; name keys go to all of keys
+	// partyToDispute says that a dispute has left no admin, and that the user goes on
+	// reading the files of their own side.
+	partyToDispute bool
+	format         int
+	formatBehind   bool // the format file names an earlier format
+	nameKeys       [][]byte
+	waiting        int      // records that have not arrived in full
+	warnings       []string // what went wrong on this machine while reading the log
 }
 
 // Summary implements [roster.View].
 func (snap *Snapshot) Summary() roster.Summary {
 	return roster.Summary{
 		VaultID: snap.state.VaultID(), HideNames: snap.state.First.HideNames, AllowUnsigned: snap.allowUnsigned,
-		Members: snap.members, Former: snap.former,
+		Members: snap.members, Former: snap.former, Format: snap.format,
 	}
 }
 
@@ -47,7 +52,7 @@ func (snap *Snapshot) HasUser() bool { return snap.self != "" }
 
 func newSnapshot(dir string, state *ledger.State, self string, known []*cert.Cert) *Snapshot {
 	snap := &Snapshot{
-		Owners: roster.Owners{}, dir: dir, self: self, state: state, authors: state.Members, allowUnsigned: state.First.AllowUnsigned,
+		Owners: roster.Owners{}, dir: dir, self: self, state: state, format: state.Format(), allowUnsigned: state.First.AllowUnsigned,
 	}
 	for _, p := range state.Members {
 		k := roster.ChooseKeys(p.Cert, known)
@@ -57,34 +62,22 @@ func newSnapshot(dir string, state *ledger.State, self string, known []*cert.Cer
 			}
 		}
 		snap.keys = append(snap.keys, k)
-		snap.members = append(snap.members, roster.Describe(k.Cert, self))
-		snap.recipients = roster.AddRecipients(snap.recipients, k.Recipients()...)
+		m := roster.Describe(k.Cert, self)
+		m.Role = p.Role.String()
+		snap.members = append(snap.members, m)
+		if p.Role.Has(ledger.MayRead) {
+			snap.recipients = roster.AddRecipients(snap.recipients, k.Recipients()...)
+		}
 	}
 	for _, p := range state.Former {
 		snap.former = append(snap.former, roster.Describe(p.Cert, self))
 	}
 	snap.indexOwners()
-	if side := ownSide(state, self); side != nil {
-		snap.authors = side.Members
-	}
+	side := state.OwnSide(self)
+	snap.partyToDispute = side != nil
+	snap.authors = slices.DeleteFunc(slices.Concat(state.Members, side), func(p *ledger.Person) bool { return !p.Role.Has(ledger.MayWrite) })
 	snap.recipients = slices.Clip(snap.recipients)
 	return snap
-}
-
-// ownSide returns the state as it was on the user's side of a dispute that left the
-// vault with no members, so that they can still read the files of the members whom
-// they had kept. It returns nil if the vault has members.
-func ownSide(state *ledger.State, self string) *ledger.State {
-	if len(state.Members) > 0 {
-		return nil
-	}
-	for _, removal := range slices.Backward(state.Disputes()) {
-		side := state.Log.Past(func(e *ledger.Entry) bool { return e == removal }).Resolve()
-		if side.Member(self) != nil {
-			return side
-		}
-	}
-	return nil
 }
 
 // indexOwners decides whom each key belongs to. Anybody can bind another person's
@@ -143,12 +136,14 @@ func (snap *Snapshot) Verifier(sig *packet.Signature) (*packet.PublicKey, error)
 	for _, p := range slices.Concat(snap.state.Members, snap.state.Former) {
 		switch {
 		case !p.Issued(sig):
+		case p.Admission != nil && !p.Role.Has(ledger.MayWrite):
+			return nil, fault.Explain(fault.ErrNotMember, "signed by %s, who is %s and may not write", p.Cert, withArticle(p.Role))
 		case p.Admission != nil:
 			return nil, fault.Explain(fault.ErrNotMember, "signed by a revoked or unfit key of %s", p.Cert)
 		case p.Removal != nil:
 			return nil, fault.Explain(fault.ErrNotMember, "signed by %s, who has been removed from the vault", p.Cert)
 		default:
-			return nil, fault.Explain(fault.ErrNotMember, "signed by %s, who was added by a member who was being removed", p.Cert)
+			return nil, fault.Explain(fault.ErrNotMember, "signed by %s, who was added by a member who was being removed or was no admin", p.Cert)
 		}
 	}
 	return nil, openpgp.ErrUnknownSigner
@@ -164,7 +159,8 @@ func (snap *Snapshot) outdated(now time.Time) bool {
 
 // equal reports whether two snapshots of one vault say the same.
 func (snap *Snapshot) equal(other *Snapshot) bool {
-	return snap.waiting == other.waiting && len(snap.authors) == len(other.authors) && slices.Equal(snap.warnings, other.warnings) && slices.Equal(snap.members, other.members) &&
+	return snap.waiting == other.waiting && snap.formatBehind == other.formatBehind && snap.state.Log.Skipped() == other.state.Log.Skipped() &&
+		len(snap.authors) == len(other.authors) && slices.Equal(snap.warnings, other.warnings) && slices.Equal(snap.members, other.members) &&
 		slices.EqualFunc(snap.state.Entries, other.state.Entries, func(a, b *ledger.Entry) bool { return a.ID == b.ID }) &&
 		slices.EqualFunc(snap.recipients, other.recipients, func(a, b openpgp.Recipient) bool { return a.Key.KeyId == b.Key.KeyId }) &&
 		slices.EqualFunc(snap.nameKeys, other.nameKeys, slices.Equal)

@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -12,6 +13,7 @@ import (
 	"pgpfs/keys/internal/cert"
 	"pgpfs/keys/internal/fault"
 	"pgpfs/keys/internal/keyring"
+	"pgpfs/keys/internal/ledger"
 	"pgpfs/keys/internal/logstore"
 	"pgpfs/keys/internal/roster"
 	"pgpfs/keys/internal/safefile"
@@ -28,6 +30,7 @@ const recheckAfter = time.Second
 type Vault struct {
 	keyring       keyring.Store
 	location      logstore.Location
+	inspect       func(first ledger.ID) (*logstore.Inspection, error)
 	self          *identity
 	readOnly      bool
 	allowUnsigned bool
@@ -36,6 +39,7 @@ type Vault struct {
 	mu         sync.Mutex
 	current    *Snapshot    // the last good one
 	err        error        // why the log on disk is not good
+	overcame   error        // the first fault in the log that inspect went past
 	known      []*cert.Cert // the keyring, as it was last read
 	incomplete bool         // current lacks something that may be there on a second try
 	signer     *packet.PrivateKey
@@ -84,7 +88,7 @@ func (v *Vault) stale() bool {
 // goes by the pin and returns the reason.
 func (v *Vault) reload(ctx context.Context) error {
 	first := v.current.state.First.ID
-	found, err := v.location.Inspect(first)
+	found, err := v.inspect(first)
 	if v.err = v.location.Explain(err); err != nil {
 		if found, err = v.location.AsRestored(first); err != nil || found.FirstUse {
 			return v.err
@@ -108,6 +112,10 @@ func (v *Vault) setCurrent(ctx context.Context, found *logstore.Inspection, pinE
 		}
 	}
 	warn("", pinErr)
+	if v.overcame = cmp.Or(v.overcame, found.Overcame); v.overcame != nil {
+		warnings = append(warnings, "going on in spite of a fault in the membership log: "+fault.FirstLine(v.overcame)+
+			"; afterwards check the members with: "+roster.Command("member list", v.location.Name()))
+	}
 	known, err := v.keyring.All()
 	if warn("new revocations in the keyring go unnoticed: ", err); err == nil {
 		v.known = known
@@ -124,7 +132,7 @@ func (v *Vault) setCurrent(ctx context.Context, found *logstore.Inspection, pinE
 	if warning := v.self.lockoutWarning(snap, v.known); warning != "" {
 		warnings = append(warnings, warning)
 	}
-	snap.waiting, snap.warnings = found.Waiting, warnings
+	snap.waiting, snap.warnings, snap.formatBehind = found.Waiting, warnings, found.FormatBehind()
 	if v.current == nil || !snap.equal(v.current) {
 		v.current, v.signer = snap, nil
 	}
@@ -134,9 +142,13 @@ func (v *Vault) setCurrent(ctx context.Context, found *logstore.Inspection, pinE
 func (v *Vault) Signer() (*packet.PrivateKey, error) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
+	if err := v.current.CheckWrite(); err != nil {
+		return nil, err
+	}
 	return v.currentSigner()
 }
 
+// currentSigner returns the key that signs the user's records, whatever their role.
 func (v *Vault) currentSigner() (*packet.PrivateKey, error) {
 	if v.signer != nil {
 		return v.signer, nil
@@ -153,7 +165,7 @@ func (v *Vault) currentSigner() (*packet.PrivateKey, error) {
 		return nil, v.cannotSign
 	}
 	return nil, fault.Explain(fault.ErrUnusableKey, "you cannot write to %s: there is no secret for any signing key that it knows of %s\n"+
-		"if you were added again, mount again; if you have a new key, export your certificate and have another member run: %s",
+		"if you were added again, mount again; if you have a new key, export your certificate and have an admin run: %s",
 		v.location.Dir(), self.Cert, snap.command("member add", "CERTIFICATE"))
 }
 

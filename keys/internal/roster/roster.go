@@ -37,15 +37,17 @@ type Summary struct {
 	VaultID                         [16]byte
 	HideNames, AllowUnsigned, Plain bool
 	Members, Former                 []Member
+	Format                          int
 }
 
-// Member converts to keys.Member, which documents the fields.
+// Member holds the fields of a keys.Member, which documents them.
 type Member struct {
 	Fingerprint string
 	UserID      string
 	Expires     time.Time
 	Revoked     bool
 	Self        bool
+	Role        string
 }
 
 // Describe returns the member who has the certificate c. self is the fingerprint
