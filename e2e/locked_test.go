@@ -3,8 +3,10 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"os"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -72,4 +74,23 @@ func TestShutdownWhileLockedKeepsTheChanges(t *testing.T) {
 		m.Start()
 		harness.Must(t, bothVersionsKept(t, m.Dir, "x", []byte("old\n"), []byte("new\n")))
 	})
+}
+
+func TestCommandThatWaitsForTheLockSaysSoAndCanBeInterrupted(t *testing.T) {
+	t.Parallel()
+	a := harness.NewUser(t, "A").WithKey()
+	vault, source := a.NewVault(), a.NewDir("source")
+	harness.WriteFile(t, source+"/x", "content")
+	defer holdLock(t, vault)()
+	command := a.Pgpfs("import", vault, source).Start()
+	harness.Eventually(t, func() error {
+		if !strings.Contains(command.Stderr(), "waiting for the vault's lock") {
+			return errors.New("it has said only: " + command.Stderr())
+		}
+		return nil
+	})
+	command.Signal(syscall.SIGINT)
+	if result := command.Wait(); result.Code == 0 || !strings.Contains(result.Stderr, "interrupted") {
+		t.Error(result)
+	}
 }

@@ -34,7 +34,7 @@ the vault with the same size and time is passed over, and any other is listed.`,
 			return err
 		}
 		return vault.with(cmd.Context(), args[0], writing, func(v openVault) error {
-			report, err := runJob(con, cmd, "Importing", resumes, func(ctx context.Context, p blockstore.Progress) (blockstore.Report, error) {
+			report, err := runJob(con, cmd, v, "Importing", resumes, func(ctx context.Context, p blockstore.Progress) (blockstore.Report, error) {
 				return v.Import(ctx, src, p)
 			})
 			summarize(con, err, "Imported", report)
@@ -73,7 +73,7 @@ what precedes the cut in a file that is cut short, listing it as not authentic.`
 		}
 		vault.salvage = o.Salvage
 		return vault.with(cmd.Context(), args[0], reading, func(v openVault) error {
-			report, err := runJob(con, cmd, "Exporting", copiesRest, func(ctx context.Context, p blockstore.Progress) (blockstore.Report, error) {
+			report, err := runJob(con, cmd, v, "Exporting", copiesRest, func(ctx context.Context, p blockstore.Progress) (blockstore.Report, error) {
 				return v.Export(ctx, dest, o, p)
 			})
 			summarize(con, err, "Exported", report)

@@ -80,7 +80,7 @@ func check(con *cli.Console, cmd *cobra.Command, vault *vaultFlags, dir string, 
 		}
 	}
 	err = vault.with(cmd.Context(), dir, accessMode(o.Repair), func(v openVault) (err error) {
-		report, err = runJob(con, cmd, "Checking", startsOver, func(ctx context.Context, p blockstore.Progress) (blockstore.Report, error) {
+		report, err = runJob(con, cmd, v, "Checking", startsOver, func(ctx context.Context, p blockstore.Progress) (blockstore.Report, error) {
 			return v.Check(ctx, o, p)
 		})
 		return err

@@ -22,9 +22,10 @@ const (
 
 // runJob runs a job over many files. It shows progress on a terminal, and stops
 // cleanly on Ctrl-C, saying what to do next.
-func runJob(con *cli.Console, cmd *cobra.Command, doing, again string, job func(context.Context, blockstore.Progress) (blockstore.Report, error)) (blockstore.Report, error) {
+func runJob(con *cli.Console, cmd *cobra.Command, v openVault, doing, again string, job func(context.Context, blockstore.Progress) (blockstore.Report, error)) (blockstore.Report, error) {
 	ctx, stop := cli.Interruptible(cmd)
 	defer stop()
+	defer context.AfterFunc(ctx, v.FailWhenLocked)()
 	var progress blockstore.Progress
 	if cli.IsTerminal(con.Stderr()) {
 		m := &progressBar{con: con, doing: doing}

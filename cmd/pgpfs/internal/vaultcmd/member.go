@@ -82,7 +82,7 @@ it again resumes it.`,
 			return err
 		}
 		return vault.with(cmd.Context(), args[0], writing, func(v openVault) error {
-			return changeMembers(con, cmd, "Adding", "Added", who, v.AddMember)
+			return changeMembers(con, cmd, v, "Adding", "Added", who, v.AddMember)
 		})
 	}
 	return cmd
@@ -103,7 +103,7 @@ mounted, and running it again resumes it.`,
 	vault := addVaultFlags(con, cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		return vault.with(cmd.Context(), args[0], writing, func(v openVault) error {
-			return changeMembers(con, cmd, "Removing", "Removed", args[1], v.RemoveMember)
+			return changeMembers(con, cmd, v, "Removing", "Removed", args[1], v.RemoveMember)
 		})
 	}
 	return cmd
@@ -111,9 +111,9 @@ mounted, and running it again resumes it.`,
 
 type memberChange func(context.Context, string, blockstore.Progress) (keys.Member, blockstore.Report, error)
 
-func changeMembers(con *cli.Console, cmd *cobra.Command, doing, done, who string, change memberChange) error {
+func changeMembers(con *cli.Console, cmd *cobra.Command, v openVault, doing, done, who string, change memberChange) error {
 	var member keys.Member
-	report, err := runJob(con, cmd, doing, resumes, func(ctx context.Context, p blockstore.Progress) (r blockstore.Report, err error) {
+	report, err := runJob(con, cmd, v, doing, resumes, func(ctx context.Context, p blockstore.Progress) (r blockstore.Report, err error) {
 		member, r, err = change(ctx, who, p)
 		return r, err
 	})

@@ -33,7 +33,7 @@ is mounted.`,
 			if o.All {
 				again = startsOver
 			}
-			report, err := runJob(con, cmd, "Rekeying", again, func(ctx context.Context, p blockstore.Progress) (blockstore.Report, error) {
+			report, err := runJob(con, cmd, v, "Rekeying", again, func(ctx context.Context, p blockstore.Progress) (blockstore.Report, error) {
 				return v.Rekey(ctx, o, p)
 			})
 			if err == nil {
@@ -63,7 +63,7 @@ an unsigned file there, so look first: pgpfs cat --allow-unsigned VAULT PATH.
 	vault := addVaultFlags(con, cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		return vault.with(cmd.Context(), args[0], writing, func(v openVault) error {
-			report, err := runJob(con, cmd, "Adopting", resumes, func(ctx context.Context, p blockstore.Progress) (blockstore.Report, error) {
+			report, err := runJob(con, cmd, v, "Adopting", resumes, func(ctx context.Context, p blockstore.Progress) (blockstore.Report, error) {
 				var paths []string
 				for _, arg := range args[1:] {
 					paths = append(paths, v.locate(ctx, arg))

@@ -80,9 +80,7 @@ func (f *vaultFlags) with(ctx context.Context, arg string, mode accessMode, use 
 			return err
 		}
 	}
-	// The log is discarded, because every failure also comes back as an error
-	// or in a report.
-	store, err := blockstore.Open(access, blockstore.Options{ReadOnly: readOnly, KeepLeftovers: readOnly, Log: slog.New(slog.DiscardHandler)})
+	store, err := blockstore.Open(access, blockstore.Options{ReadOnly: readOnly, KeepLeftovers: readOnly, Log: slog.New(waitNotices{f.con})})
 	if err != nil {
 		return err
 	}
