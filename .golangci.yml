@@ -116,6 +116,40 @@ linters:
           deny:
             - { pkg: pgpfs/openpgp, desc: fs does no cryptography }
             - { pkg: github.com/ProtonMail/go-crypto, desc: fs does no cryptography }
+        # Inside cmd/pgpfs a package imports only those below it in docs/architecture.md.
+        cmd-commands:
+          files: ["${base-path}/cmd/pgpfs/internal/**"]
+          deny:
+            - { pkg: pgpfs/cmd/pgpfs/internal/keycmd, desc: only main imports this }
+            - { pkg: pgpfs/cmd/pgpfs/internal/msgcmd, desc: only main imports this }
+            - { pkg: pgpfs/cmd/pgpfs/internal/vaultcmd, desc: only main imports this }
+            - { pkg: pgpfs/cmd/pgpfs/internal/mountcmd, desc: only main imports this }
+            - { pkg: pgpfs/cmd/pgpfs/internal/fstab, desc: only main imports this }
+        cmd-daemon:
+          files: ["${base-path}/cmd/pgpfs/internal/**", "!${base-path}/cmd/pgpfs/internal/{mountcmd,fstab}/**"]
+          deny:
+            - { pkg: pgpfs/cmd/pgpfs/internal/daemon, desc: only mountcmd and fstab import the daemon }
+        cmd-helpers:
+          files: ["${base-path}/cmd/pgpfs/internal/{vaultkeys,mountpoint,control}/**"]
+          list-mode: lax
+          allow:
+            - pgpfs/cmd/pgpfs/internal/cli
+            - pgpfs/cmd/pgpfs/internal/exit
+            - pgpfs/cmd/pgpfs/internal/mounts
+          deny:
+            - { pkg: pgpfs/cmd/pgpfs/internal, desc: this package imports only cli and the lowest layer }
+        cmd-cli:
+          files: ["${base-path}/cmd/pgpfs/internal/cli/**"]
+          list-mode: lax
+          allow:
+            - pgpfs/cmd/pgpfs/internal/exit
+          deny:
+            - { pkg: pgpfs/cmd/pgpfs/internal, desc: cli imports only exit }
+        cmd-lowest:
+          files: ["${base-path}/cmd/pgpfs/internal/{exit,mounts,logfile}/**"]
+          list-mode: lax
+          deny:
+            - { pkg: pgpfs/cmd/pgpfs/internal, desc: this is the lowest layer of the command }
         all:
           deny:
             - { pkg: golang.org/x/crypto/openpgp, desc: deprecated; use github.com/ProtonMail/go-crypto }
