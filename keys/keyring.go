@@ -1,6 +1,7 @@
 package keys
 
 import (
+	"context"
 	"fmt"
 	"strings"
 	"time"
@@ -8,6 +9,7 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
 	"pgpfs/keys/internal/cert"
+	"pgpfs/keys/internal/keyring"
 )
 
 // A Key describes a certificate. Its user IDs are other people's bytes: escape
@@ -23,6 +25,14 @@ type Key struct {
 	Secret      bool // the keyring has secret keys for it
 	Protected   bool // they all have a passphrase
 	SEIPDv2     bool // it asks for the encryption of RFC 9580, which GnuPG cannot read
+	// Warnings names a revocation that cannot be checked, and subkeys that are not used.
+	Warnings []string
+}
+
+// WithWarnings returns a context under which calls report the [Key.Warnings] of
+// each key that they look up by name, and a signer's revocation that cannot be checked.
+func WithWarnings(ctx context.Context, warn func(warning string)) context.Context {
+	return keyring.WithWarnings(ctx, warn)
 }
 
 func describeKey(c *cert.Cert) Key {
@@ -30,6 +40,7 @@ func describeKey(c *cert.Cert) Key {
 		Fingerprint: c.Fingerprint(), UserID: c.UserID(), UserIDs: c.UserIDs(),
 		Algorithm: algorithmName(c.Primary()), Created: c.Primary().CreationTime, Expires: c.Expires(),
 		Revoked: c.Revoked(), Secret: c.HasSecret(), Protected: c.Protected() && !c.Exposed(), SEIPDv2: c.SEIPDv2(),
+		Warnings: c.Warnings(),
 	}
 	if subkey, _ := c.EncryptionKey(time.Now()); subkey != nil && subkey.IsSubkey {
 		k.Algorithm += "+" + algorithmName(subkey)

@@ -230,8 +230,8 @@ func TestKeyringVerifier(t *testing.T) {
 	r, u := newRing(t), lapsedKey()
 	signer, _ := u.Signer(time.Now())
 	verdict := func(signed time.Time, o KeyringOptions) error {
-		sig := sure(packet.Read(bytes.NewReader(sure(cert.SignDetached(signer, nil, signed)))))
-		_, err := sure(r.Keyring(t.Context(), o)).Verifier(sig.(*packet.Signature))
+		sig := &packet.Signature{Version: signer.Version, IssuerKeyId: &signer.KeyId, CreationTime: signed}
+		_, err := sure(r.Keyring(t.Context(), o)).Verifier(sig)
 		return err
 	}
 	inTime, file := u.Primary().CreationTime, []string{r.file(u.Bytes())}

@@ -78,6 +78,7 @@ func (h *Home) importKey(c *cert.Cert, p Passphrase) (Imported, error) {
 			return Imported{}, err
 		}
 	}
+	c = h.keyring.CheckRevokers(c) // so that false revocations are not stored
 	kept := false
 	old, now, err := h.keyring.Update(c.Fingerprint(), func(old *cert.Cert) (*cert.Cert, error) {
 		if old == nil && !c.SelfSigned() && !c.HasSecret() && !c.Revoked() { // a secret may still open old messages
@@ -101,7 +102,7 @@ func (h *Home) importKey(c *cert.Cert, p Passphrase) (Imported, error) {
 	if err != nil {
 		return Imported{}, err
 	}
-	return Imported{Key: describeKey(now), New: old == nil, Changed: old != now, KeptSecret: kept}, nil
+	return Imported{Key: describeKey(h.keyring.CheckRevokers(now)), New: old == nil, Changed: old != now, KeptSecret: kept}, nil
 }
 
 // Export returns the armored certificate of who, or of the user's only key if

@@ -109,6 +109,7 @@ type Keyring struct {
 	gpg     *gnupg.Client
 	// lookUp finds certificates in GnuPG, for methods that have no context.
 	lookUp func(keyID uint64) ([]*cert.Cert, error)
+	warn   func(warning string)
 
 	mu        sync.Mutex
 	unlocked  map[*cert.Cert]*cert.Unlocked // nil for a key that did not open
@@ -123,6 +124,7 @@ func (h *Home) Keyring(ctx context.Context, o KeyringOptions) (*Keyring, error) 
 	k.lookUp = func(keyID uint64) ([]*cert.Cert, error) {
 		return keyring.MatchInGnuPG(ctx, k.gpg, fmt.Sprintf("%016X", keyID), (*gnupg.Client).List)
 	}
+	k.warn = func(warning string) { keyring.Warn(ctx, warning) }
 	var err error
 	// A key file must work even when the keyring is damaged.
 	if k.known, err = h.keyring.All(); err != nil && len(o.KeyFiles) == 0 {
@@ -247,6 +249,7 @@ func (k *Keyring) Verifier(sig *packet.Signature) (*packet.PublicKey, error) {
 		case k.o.Strict && c.SignedAfterExpiry(sig):
 			return nil, fault.Explain(ErrUnusableKey, "the signature was made after key %s expired", c)
 		}
+		k.warn(c.RevokerWarning())
 		return key, nil
 	}
 	return nil, fmt.Errorf("%w: %016X", openpgp.ErrUnknownSigner, *sig.IssuerKeyId)

@@ -7,6 +7,7 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"os"
 
@@ -19,6 +20,7 @@ import (
 	"pgpfs/cmd/pgpfs/internal/mountcmd"
 	"pgpfs/cmd/pgpfs/internal/msgcmd"
 	"pgpfs/cmd/pgpfs/internal/vaultcmd"
+	"pgpfs/keys"
 )
 
 func main() {
@@ -90,7 +92,8 @@ func execute(con *cli.Console, args []string) error {
 			}
 		}
 	})
-	cmd, err := root.ExecuteC()
+	ctx := keys.WithWarnings(context.Background(), func(warning string) { con.Warnf("%s", warning) })
+	cmd, err := root.ExecuteContextC(ctx)
 	if err != nil && !started {
 		err = exit.Usagef("%w\nusage: %s\nrun '%s --help' for more", err, cmd.UseLine(), cmd.CommandPath())
 	}

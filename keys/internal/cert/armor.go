@@ -82,12 +82,12 @@ func radix64(block string) string {
 }
 
 // Armor returns [Cert.Bytes] as text.
-func (c *Cert) Armor() []byte { return c.armored(publicBlock, c.Bytes()) }
+func (c *Cert) Armor() []byte { return encodeArmor(c, publicBlock, c.Bytes()) }
 
 // SecretArmor returns [Cert.SecretBytes] as text.
-func (c *Cert) SecretArmor() []byte { return c.armored(privateBlock, c.SecretBytes()) }
+func (c *Cert) SecretArmor() []byte { return encodeArmor(c, privateBlock, c.SecretBytes()) }
 
-func (c *Cert) armored(kind string, packets []byte) []byte {
+func encodeArmor(c *Cert, kind string, packets []byte) []byte {
 	// GnuPG needs the checksum, which RFC 9580, 6.1 forbids on version 6 keys.
 	checksum := c.primary.public.Version < 6
 	var out bytes.Buffer // writing to it cannot fail

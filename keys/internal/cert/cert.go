@@ -96,7 +96,7 @@ func (c *Cert) String() string {
 func (c *Cert) Keys() []*packet.PublicKey {
 	var keys []*packet.PublicKey
 	for _, k := range c.keys() {
-		if c.isBound(k) || k.secret != nil {
+		if c.view(k).isBound() || k.secret != nil {
 			keys = append(keys, k.public)
 		}
 	}
@@ -126,7 +126,7 @@ func (c *Cert) keyWithFingerprint(fingerprint []byte) *key {
 }
 
 // isBound is false for a subkey without a binding, which anybody could have appended.
-func (c *Cert) isBound(k *key) bool { return k == &c.primary || len(k.bindings) > 0 }
+func (k keyView) isBound() bool { return k.isPrimary() || len(k.bindings) > 0 }
 
 // clone returns a copy whose components can be replaced. Signature lists are
 // shared with the copy, so they are never changed in place.

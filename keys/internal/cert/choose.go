@@ -14,14 +14,14 @@ import (
 const minModulusBits = 1024
 
 // encrypts and signs judge a key with no key flags by its algorithm, as GnuPG does.
-func (c *Cert) encrypts(k *key) bool {
-	flags := c.flags(k)
+func (k keyView) encrypts() bool {
+	flags := k.flags()
 	return k.public.PubKeyAlgo.CanEncrypt() && (flags == nil || flags.FlagEncryptStorage || flags.FlagEncryptCommunications)
 }
 
-func (c *Cert) signs(k *key) bool {
-	flags := c.flags(k)
-	accepted := k == &c.primary || len(k.bindings) > 0 && k.inForce(c.clock()).crossSigned
+func (k keyView) signs() bool {
+	flags := k.flags()
+	accepted := k.isPrimary() || len(k.bindings) > 0 && k.inForce(k.cert.clock()).crossSigned
 	return k.public.CanSign() && accepted && (flags == nil || flags.FlagSign)
 }
 
@@ -38,11 +38,11 @@ func tooShort(k *packet.PublicKey) bool {
 // candidates returns the unrevoked keys that are suitable for a use, best first:
 // subkeys, then keys meant for storage, then post-quantum ones, then the newest.
 // Version 5 keys come after all others, since few programs can use them.
-func (c *Cert) candidates(suitable func(*key) bool) []*key {
+func (c *Cert) candidates(suitable func(keyView) bool) []*key {
 	keys := slices.DeleteFunc(c.keys(), func(k *key) bool {
-		return len(c.currentSignatures(k, c.clock())) == 0 || len(k.revocations) > 0 || tooShort(k.public) || !suitable(k)
+		return len(c.view(k).currentSignatures(c.clock())) == 0 || len(k.revocations) > 0 || tooShort(k.public) || !suitable(c.view(k))
 	})
-	stores := func(k *key) bool { return c.flags(k) == nil || c.flags(k).FlagEncryptStorage }
+	stores := func(k *key) bool { return c.view(k).flags() == nil || c.view(k).flags().FlagEncryptStorage }
 	slices.Reverse(keys) // of two keys made in the same second, the later in the file wins
 	slices.SortStableFunc(keys, func(a, b *key) int {
 		return cmp.Or(
@@ -56,7 +56,7 @@ func (c *Cert) candidates(suitable func(*key) bool) []*key {
 }
 
 // choose returns the best key for a use, or with ErrExpired the best expired one.
-func (c *Cert) choose(now time.Time, use string, suitable func(*key) bool) (*key, error) {
+func (c *Cert) choose(now time.Time, use string, suitable func(keyView) bool) (*key, error) {
 	if c.Revoked() {
 		return nil, fmt.Errorf("key %s %w", c, ErrRevoked)
 	}
@@ -65,14 +65,14 @@ func (c *Cert) choose(now time.Time, use string, suitable func(*key) bool) (*key
 	}
 	keys := c.candidates(suitable)
 	for _, k := range keys {
-		if !c.expired(k, now) {
+		if !c.view(k).expired(now) {
 			return k, nil
 		}
 	}
 	if len(keys) > 0 {
-		return keys[0], fmt.Errorf("key %s %w (on %s)", c, ErrExpired, c.expiry(keys[0], now).UTC().Format(time.DateOnly))
+		return keys[0], fmt.Errorf("key %s %w (on %s)", c, ErrExpired, c.view(keys[0]).expiry(now).UTC().Format(time.DateOnly))
 	}
-	if slices.ContainsFunc(c.keys(), func(k *key) bool { return len(k.revocations) > 0 && suitable(k) }) {
+	if slices.ContainsFunc(c.keys(), func(k *key) bool { return len(k.revocations) > 0 && suitable(c.view(k)) }) {
 		return nil, fmt.Errorf("the %s subkey of %s %w", use, c, ErrRevoked)
 	}
 	reasons := append([]string{"it has no valid subkey for that"}, c.unusedSubkeys()...)
@@ -89,10 +89,10 @@ func publicOf(k *key, err error) (*packet.PublicKey, error) {
 // EncryptionKey returns the key to encrypt to. If all such keys have expired, it
 // returns both the best one and [ErrExpired], so that a save need not be lost.
 func (c *Cert) EncryptionKey(now time.Time) (*packet.PublicKey, error) {
-	return publicOf(c.choose(now, "encryption", c.encrypts))
+	return publicOf(c.choose(now, "encryption", keyView.encrypts))
 }
 
 // SigningKey is like [Cert.EncryptionKey], for signing.
 func (c *Cert) SigningKey(now time.Time) (*packet.PublicKey, error) {
-	return publicOf(c.choose(now, "signing", c.signs))
+	return publicOf(c.choose(now, "signing", keyView.signs))
 }

@@ -100,7 +100,7 @@ func (u *Unlocked) Extend(now, expires time.Time) (*Cert, error) {
 // Prolong is like [Unlocked.Extend], but leaves alone each key that lasts longer.
 func (u *Unlocked) Prolong(now, expires time.Time) (*Cert, error) {
 	return u.setExpiry(now, expires, func(k *key) bool {
-		end := u.ownExpiry(k, now)
+		end := u.view(k).ownExpiry(now)
 		return !end.IsZero() && (expires.IsZero() || end.Before(expires))
 	})
 }
@@ -151,7 +151,7 @@ func (u *Unlocked) setExpiry(now, expires time.Time, due func(*key) bool) (*Cert
 		}
 	}
 	for i := range c.subkeys {
-		if u.inUse(&u.subkeys[i], now) && due(&u.subkeys[i]) {
+		if u.view(&u.subkeys[i]).inUse(now) && due(&u.subkeys[i]) {
 			errs = append(errs, renew(c.subkeys[i].newest(), nil, &c.subkeys[i]))
 		}
 	}
@@ -160,13 +160,14 @@ func (u *Unlocked) setExpiry(now, expires time.Time, due func(*key) bool) (*Cert
 
 // inUse reports whether a subkey has not expired, expired together with the primary
 // key, or is the best one left for its purpose.
-func (c *Cert) inUse(k *key, now time.Time) bool {
+func (k keyView) inUse(now time.Time) bool {
+	c := k.cert
 	if k.newest() == nil || len(k.revocations) > 0 {
 		return false
 	}
-	encryption, _ := c.choose(now, "encryption", c.encrypts)
-	signing, _ := c.choose(now, "signing", c.signs)
-	return !c.expired(k, now) || c.expiry(k, now).Equal(c.expiry(&c.primary, now)) || k == encryption || k == signing
+	encryption, _ := c.choose(now, "encryption", keyView.encrypts)
+	signing, _ := c.choose(now, "signing", keyView.signs)
+	return !k.expired(now) || k.expiry(now).Equal(c.view(&c.primary).expiry(now)) || k.key == encryption || k.key == signing
 }
 
 // renewed returns a newer signature with the same statements as s, not yet signed.

@@ -39,34 +39,34 @@ func (s *signature) expired(now time.Time) bool { return hasPassed(s.expiry(), n
 
 // expiry returns when k or the primary key expires, going by the self-signatures
 // that are in force at now.
-func (c *Cert) expiry(k *key, now time.Time) time.Time {
-	return earlier(c.ownExpiry(&c.primary, now), c.ownExpiry(k, now))
+func (k keyView) expiry(now time.Time) time.Time {
+	return earlier(k.cert.view(&k.cert.primary).ownExpiry(now), k.ownExpiry(now))
 }
 
-func (c *Cert) expired(k *key, now time.Time) bool { return hasPassed(c.expiry(k, now), now) }
+func (k keyView) expired(now time.Time) bool { return hasPassed(k.expiry(now), now) }
 
 // ownExpiry returns the date that k's self-signatures give it or, if that is
 // earlier, when the last of those signatures expires.
-func (c *Cert) ownExpiry(k *key, now time.Time) time.Time {
+func (k keyView) ownExpiry(now time.Time) time.Time {
 	var ends []time.Time
 	for _, s := range k.bindings {
 		ends = append(ends, s.expiry())
 	}
-	if c.describedByUserIDs(k) {
-		for _, u := range c.validUserIDs(now) {
+	if k.describedByUserIDs() {
+		for _, u := range k.cert.validUserIDs(now) {
 			ends = append(ends, u.newest().expiry())
 		}
 	}
-	return earlier(c.statedExpiry(k, now), latest(ends))
+	return earlier(k.statedExpiry(now), latest(ends))
 }
 
 // statedExpiry returns the expiry date in k's self-signatures. A primary key may
 // have one in a direct-key signature and another on its user ID. GnuPG and RNP
 // then both take the first, except that RNP lets a user ID that is marked as
 // primary shorten it.
-func (c *Cert) statedExpiry(k *key, now time.Time) time.Time {
+func (k keyView) statedExpiry(now time.Time) time.Time {
 	var end time.Time
-	for _, s := range slices.Backward(c.currentSignatures(k, now)) {
+	for _, s := range slices.Backward(k.currentSignatures(now)) {
 		if end.IsZero() || s.marksPrimary() {
 			end = earlier(end, after(k.public.CreationTime, s.KeyLifetimeSecs))
 		}
@@ -79,11 +79,11 @@ func (c *Cert) statedExpiry(k *key, now time.Time) time.Time {
 func (c *Cert) Expires() time.Time {
 	now := time.Now()
 	var ends []time.Time
-	for _, k := range c.candidates(c.encrypts) {
-		ends = append(ends, c.expiry(k, now))
+	for _, k := range c.candidates(keyView.encrypts) {
+		ends = append(ends, c.view(k).expiry(now))
 	}
 	if len(ends) == 0 {
-		return c.expiry(&c.primary, now)
+		return c.view(&c.primary).expiry(now)
 	}
 	return latest(ends)
 }

@@ -116,7 +116,7 @@ func TestSmartcardStubs(t *testing.T) {
 
 func TestRevocationCertificate(t *testing.T) {
 	u := generate(GnuPG)
-	revocation := u.armored(publicBlock, appendPacket(nil, tagSignature, must(u.Revoke(packet.KeyRetired, day(1))).primary.revocations[0].body))
+	revocation := encodeArmor(u.Cert, publicBlock, appendPacket(nil, tagSignature, must(u.Revoke(packet.KeyRetired, day(1))).primary.revocations[0].body))
 	body := must(ParseFile(revocation)).Revocations[0]
 	if c, ok := u.WithRevocation(body); !ok || !c.Revoked() {
 		t.Error("it does not revoke its key")

@@ -220,7 +220,7 @@ func (u *Unlocked) Signer(now time.Time) (*packet.PrivateKey, error) {
 	if public, err := u.SigningKey(now); public == nil {
 		return nil, err
 	}
-	k, err := u.choose(now, "signing", func(k *key) bool { return u.signs(k) && u.private[string(k.body)] != nil })
+	k, err := u.choose(now, "signing", func(k keyView) bool { return k.signs() && u.private[string(k.body)] != nil })
 	if k == nil {
 		return nil, fmt.Errorf("key %s %w for signing: that secret is on a smartcard, offline or under another passphrase", u, ErrUnusable)
 	}

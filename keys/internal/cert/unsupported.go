@@ -24,21 +24,21 @@ const (
 // addUnsupported keeps a subkey that cannot be used, so that exporting the key
 // does not lose it. group is the subkey and the packets that follow it. It
 // returns nil if the subkey's signatures cannot be checked.
-func (c *Cert) addUnsupported(group []*packet.OpaquePacket) *key {
+func (a *assembler) addUnsupported(group []*packet.OpaquePacket) *key {
 	head := group[0]
 	k := key{body: head.Contents}
 	if head.Tag == tagSecretSubkey {
 		k = key{body: publicPart(head.Contents), secret: &secret{tag: head.Tag, body: head.Contents}}
 	}
-	if len(k.body) > keyAlgorithmAt && !c.logged {
-		return addKey(&c.unsupported, k)
+	if len(k.body) > keyAlgorithmAt && !a.logged {
+		return addKey(&a.unsupported, k)
 	}
 	if head.Tag == tagSecretSubkey {
 		var raw []byte
 		for _, p := range group {
 			raw = appendPacket(raw, p.Tag, p.Contents)
 		}
-		c.opaque = append(c.opaque, raw)
+		a.opaque = append(a.opaque, raw)
 	}
 	return nil
 }
@@ -90,7 +90,7 @@ func (c *Cert) unusedSubkeys() (lines []string) {
 		}
 	}
 	for _, k := range c.subkeys {
-		if current(k) && !c.encrypts(&k) && slices.ContainsFunc(k.newest().subpackets(subpacketKeyFlags), flagsADSK) {
+		if current(k) && !c.view(&k).encrypts() && slices.ContainsFunc(k.newest().subpackets(subpacketKeyFlags), flagsADSK) {
 			lines = append(lines, fmt.Sprintf("subkey %016X of %s is not used: it is an additional decryption subkey (ADSK); "+
 				"name its own certificate too if its holder must be able to read", k.public.KeyId, c))
 		}

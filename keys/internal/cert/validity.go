@@ -8,6 +8,17 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 )
 
+// A keyView is a key together with its certificate. It takes both to tell the key's
+// flags and expiry, since a subkey depends on the primary key and that on its user IDs.
+type keyView struct {
+	*key
+	cert *Cert
+}
+
+func (c *Cert) view(k *key) keyView { return keyView{k, c} }
+
+func (k keyView) isPrimary() bool { return k.key == &k.cert.primary }
+
 // newest returns the latest binding, or nil. It may be dated in the future: the
 // machines that share a vault need not agree on the time.
 func (s signatures) newest() *signature {
@@ -83,15 +94,15 @@ func (c *Cert) UserID() string {
 
 // describedByUserIDs is true for a primary key before version 6, which has its
 // properties mostly in the self-signature of its primary user ID (RFC 9580, 5.2.3.10).
-func (c *Cert) describedByUserIDs(k *key) bool { return k == &c.primary && k.public.Version < 6 }
+func (k keyView) describedByUserIDs() bool { return k.isPrimary() && k.public.Version < 6 }
 
 // currentSignatures returns the self-signatures that state k's properties: the one
 // on the primary user ID if that applies, and then k's direct-key signature or
 // binding. An expired one is left out, unless that would leave none.
-func (c *Cert) currentSignatures(k *key, now time.Time) []*signature {
+func (k keyView) currentSignatures(now time.Time) []*signature {
 	var sigs []*signature
-	if c.describedByUserIDs(k) {
-		if valid := c.validUserIDs(now); len(valid) > 0 {
+	if k.describedByUserIDs() {
+		if valid := k.cert.validUserIDs(now); len(valid) > 0 {
 			sigs = append(sigs, valid[0].newest())
 		}
 	}
@@ -105,20 +116,20 @@ func (c *Cert) currentSignatures(k *key, now time.Time) []*signature {
 }
 
 // findSignature returns the first of k's current signatures that has a property, or nil.
-func (c *Cert) findSignature(k *key, has func(*signature) bool) *signature {
-	sigs := c.currentSignatures(k, c.clock())
+func (k keyView) findSignature(has func(*signature) bool) *signature {
+	sigs := k.currentSignatures(k.cert.clock())
 	if i := slices.IndexFunc(sigs, has); i >= 0 {
 		return sigs[i]
 	}
 	return nil
 }
 
-func (c *Cert) flags(k *key) *signature {
-	return c.findSignature(k, func(s *signature) bool { return s.FlagsValid })
+func (k keyView) flags() *signature {
+	return k.findSignature(func(s *signature) bool { return s.FlagsValid })
 }
 
 // SelfSigned reports whether the primary key has a valid self-signature.
-func (c *Cert) SelfSigned() bool { return len(c.currentSignatures(&c.primary, c.clock())) > 0 }
+func (c *Cert) SelfSigned() bool { return len(c.view(&c.primary).currentSignatures(c.clock())) > 0 }
 
 // Revoked reports whether the whole certificate is revoked.
 func (c *Cert) Revoked() bool { return len(c.primary.revocations) > 0 }
@@ -134,7 +145,7 @@ func (c *Cert) SEIPDv2() bool {
 	if slices.ContainsFunc(c.keys(), func(k *key) bool { return k.public.Version == librePGPVersion }) {
 		return false // no session key packet for that data can name such a key
 	}
-	features := c.findSignature(&c.primary, func(s *signature) bool { return s.SEIPDv1 || s.SEIPDv2 })
+	features := c.view(&c.primary).findSignature(func(s *signature) bool { return s.SEIPDv1 || s.SEIPDv2 })
 	if features == nil {
 		return c.primary.public.Version == 6
 	}
@@ -144,7 +155,7 @@ func (c *Cert) SEIPDv2() bool {
 // Preferences returns the self-signature that lists the holder's algorithms, or
 // nil if there is none. The caller must not change it.
 func (c *Cert) Preferences() *packet.Signature {
-	s := c.findSignature(&c.primary, func(s *signature) bool {
+	s := c.view(&c.primary).findSignature(func(s *signature) bool {
 		return len(s.PreferredSymmetric)+len(s.PreferredHash)+len(s.PreferredCompression)+len(s.PreferredCipherSuites) > 0
 	})
 	if s == nil {

@@ -214,7 +214,7 @@ func TestExtendLeavesReplacedSubkeysExpired(t *testing.T) {
 	if must(c.EncryptionKey(day(49))).KeyId != current.KeyId || must(c.SigningKey(day(49))).KeyId != signing.KeyId {
 		t.Error("the subkeys in use were not extended")
 	}
-	if !c.expired(&c.subkeys[0], day(11)) || c.UserID() != testUser {
+	if !c.view(&c.subkeys[0]).expired(day(11)) || c.UserID() != testUser {
 		t.Error("the replaced subkey was revived, or the primary user ID changed")
 	}
 }

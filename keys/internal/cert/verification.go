@@ -3,7 +3,6 @@ package cert
 import (
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 )
@@ -20,8 +19,8 @@ func (c *Cert) VerificationKey(sig *packet.Signature) (*packet.PublicKey, error)
 	if k == nil {
 		return nil, ErrNotIssuer
 	}
-	signs := c.SelfSigned() && c.signs(k)
-	if !signs && !c.couldEverSign(k) || tooShort(k.public) || sig.Version != k.public.Version {
+	signs := c.SelfSigned() && c.view(k).signs()
+	if !signs && !c.view(k).couldEverSign() || tooShort(k.public) || sig.Version != k.public.Version {
 		return nil, fmt.Errorf("key %s %w for signing", c, ErrUnusable)
 	}
 	for _, revocation := range slices.Concat(c.primary.revocations, k.revocations) {
@@ -53,22 +52,22 @@ func (c *Cert) primaryBindings() []signature {
 }
 
 // couldEverSign reports whether any binding, superseded or not, lets k sign.
-func (c *Cert) couldEverSign(k *key) bool {
+func (k keyView) couldEverSign() bool {
 	bindings := k.bindings
-	if k == &c.primary {
-		bindings = c.primaryBindings()
+	if k.isPrimary() {
+		bindings = k.cert.primaryBindings()
 	}
 	return k.public.CanSign() && slices.ContainsFunc(bindings, func(s signature) bool {
 		// A direct-key signature without flags may exist only to name a revoker.
 		allows := s.FlagSign || !s.FlagsValid && s.SigType != packet.SigTypeDirectSignature
-		return allows && (k == &c.primary || s.crossSigned)
+		return allows && (k.isPrimary() || s.crossSigned)
 	})
 }
 
 // SignedAfterExpiry reports whether sig is dated after its key expired.
 func (c *Cert) SignedAfterExpiry(sig *packet.Signature) bool {
 	k := c.issuer(sig)
-	return k != nil && c.expired(k, sig.CreationTime)
+	return k != nil && c.view(k).expired(sig.CreationTime)
 }
 
 // issuer returns the key that sig names. It ignores subkeys without a
@@ -81,19 +80,4 @@ func (c *Cert) issuer(sig *packet.Signature) *key {
 		}
 	}
 	return nil
-}
-
-// SignDetached returns a binary signature packet over data.
-func SignDetached(priv *packet.PrivateKey, data []byte, now time.Time) ([]byte, error) {
-	sig := newSignature(&priv.PublicKey, packet.SigTypeBinary, now)
-	h, err := sig.PrepareSign(nil)
-	if err != nil {
-		return nil, err
-	}
-	h.Write(data)
-	if err := sig.Sign(h, priv, signingConfig()); err != nil {
-		return nil, err
-	}
-	body, err := bodyOf(sig)
-	return appendPacket(nil, tagSignature, body), err
 }

@@ -109,5 +109,5 @@ func FromGnuPG(ctx context.Context, g *gnupg.Client, fingerprint string) (*cert.
 	if err != nil {
 		return nil, fault.Explain(fault.ErrUnusableKey, "GnuPG's key %s: %v", fingerprint, err)
 	}
-	return c, nil
+	return checkRevokersInGnuPG(ctx, g, c), nil
 }

@@ -14,6 +14,7 @@ import (
 	"pgpfs/keys/internal/cert"
 	"pgpfs/keys/internal/fault"
 	"pgpfs/keys/internal/gnupg"
+	"pgpfs/keys/internal/passphrase"
 )
 
 // hexName is a key ID or a fingerprint. Short key IDs are left out, because
@@ -113,7 +114,7 @@ func (s Store) Resolve(ctx context.Context, who string) (*cert.Cert, error) {
 		return nil, fault.Explain(fault.ErrNoKey, "%q is not a file and matches no key in the pgpfs or GnuPG keyring\n"+
 			"give a certificate file, or a whole fingerprint or mail address from 'pgpfs key list' or 'gpg -k'", who)
 	}
-	return Merged(c, known).Public(), nil
+	return complete(ctx, c, known), nil
 }
 
 // ResolveInGnuPG returns the certificate of a key whose secret is GnuPG's.
@@ -134,18 +135,26 @@ func (s Store) ResolveInGnuPG(ctx context.Context, who string) (*cert.Cert, erro
 	if c == nil {
 		return nil, fault.Explain(fault.ErrNoKey, "GnuPG has no secret key for %q\ngive a whole fingerprint or mail address from 'gpg -K'", who)
 	}
-	return Merged(c, known).Public(), nil
+	return complete(ctx, c, known), nil
+}
+
+// complete returns the public certificate with every revocation that this machine
+// can check, and reports the certificate's warnings.
+func complete(ctx context.Context, c *cert.Cert, known []*cert.Cert) *cert.Cert {
+	c = checkRevokersInGnuPG(ctx, GnuPG(passphrase.Source{}), Merged(c, known).Public())
+	Warn(ctx, c.Warnings()...)
+	return c
 }
 
 // Merged merges into c the copies of it in known, so that an old file cannot
-// hide a revocation.
+// hide a revocation, and checks revocations by designated revokers in known.
 func Merged(c *cert.Cert, known []*cert.Cert) *cert.Cert {
 	for _, other := range known {
 		if merged, err := c.Merge(other); err == nil {
 			c = merged
 		}
 	}
-	return c
+	return c.WithRevokers(known)
 }
 
 // OnlyKeyIn returns the key in a file that must not hold several.

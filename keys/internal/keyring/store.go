@@ -31,23 +31,31 @@ import (
 // Store is the path of a keyring's directory, which need not exist yet.
 type Store string
 
-var keyFileName = regexp.MustCompile(`^([0-9A-F]{40}|[0-9A-F]{64})\.asc$`)
+var keyFileName = regexp.MustCompile(`^([0-9A-F]{40}|[0-9A-F]{64})(\.extended)?\.asc$`)
 
 // Path returns the file that holds the key with this fingerprint.
 func (s Store) Path(fingerprint string) string { return filepath.Join(string(s), fingerprint+".asc") }
 
-// All returns the whole keyring, oldest first.
+// extendedPath takes the place of Path for a key that the first release cannot
+// read, such as one of version 5. That release refuses a whole keyring for one
+// such file, but overlooks files with other names.
+func (s Store) extendedPath(fingerprint string) string { return s.Path(fingerprint + ".extended") }
+
+// All returns the whole keyring, oldest first. Revocations by designated revokers
+// in the keyring have been checked.
 func (s Store) All() ([]*cert.Cert, error) {
 	entries, err := os.ReadDir(string(s))
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("cannot read the keyring: %w", err)
 	}
 	var certs []*cert.Cert
+	seen := map[string]bool{}
 	for _, entry := range entries {
 		name := keyFileName.FindStringSubmatch(entry.Name())
-		if name == nil {
+		if name == nil || seen[name[1]] {
 			continue
 		}
+		seen[name[1]] = true
 		c, err := s.read(name[1])
 		if err != nil {
 			return nil, err
@@ -55,6 +63,9 @@ func (s Store) All() ([]*cert.Cert, error) {
 		if c != nil {
 			certs = append(certs, c)
 		}
+	}
+	for i, c := range certs {
+		certs[i] = c.WithRevokers(certs)
 	}
 	slices.SortStableFunc(certs, func(a, b *cert.Cert) int { return a.Primary().CreationTime.Compare(b.Primary().CreationTime) })
 	return certs, nil
@@ -66,10 +77,23 @@ func (s Store) Own() ([]*cert.Cert, error) {
 	return slices.DeleteFunc(certs, func(c *cert.Cert) bool { return !c.HasSecret() }), err
 }
 
-// read returns nil if the keyring lacks the key. A damaged file is an error
-// and is never overwritten, since it may be the only copy of a secret.
+// read returns nil if the keyring lacks the key. The key has both of its files if
+// an update was interrupted, or if the first release has imported it again.
 func (s Store) read(fingerprint string) (*cert.Cert, error) {
-	path := s.Path(fingerprint)
+	ordinary, err := readStored(s.Path(fingerprint), fingerprint)
+	if err != nil {
+		return nil, err
+	}
+	extended, err := readStored(s.extendedPath(fingerprint), fingerprint)
+	if err != nil || ordinary == nil || extended == nil {
+		return cmp.Or(ordinary, extended), err
+	}
+	return ordinary.Merge(extended)
+}
+
+// readStored returns nil if there is no such file. A damaged file is an error
+// and is never overwritten, since it may be the only copy of a secret.
+func readStored(path, fingerprint string) (*cert.Cert, error) {
 	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
@@ -112,14 +136,28 @@ func (s Store) Update(fingerprint string, change func(old *cert.Cert) (*cert.Cer
 	if _, err := cert.ParseOne(data); err != nil {
 		return nil, nil, err
 	}
-	err = s.keepUnreadable(fingerprint)
-	if err == nil {
-		err = durable.WriteFile(s.Path(fingerprint), data)
-	}
-	if err != nil {
+	if err := s.write(fingerprint, data); err != nil {
 		return nil, nil, fmt.Errorf("cannot write the keyring: %w", err)
 	}
 	return old, now, nil
+}
+
+// write stores a key under the name that suits it, and removes the other name.
+func (s Store) write(fingerprint string, data []byte) error {
+	path, other := s.Path(fingerprint), s.extendedPath(fingerprint)
+	if _, err := cert.ParseLogged(data); err != nil { // those are the first release's rules
+		path, other = other, path
+	}
+	if err := cmp.Or(keepUnreadable(path), keepUnreadable(other)); err != nil {
+		return err
+	}
+	if err := durable.WriteFile(path, data); err != nil {
+		return err
+	}
+	if err := os.Remove(other); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
 }
 
 // Merge merges c into the stored copy. Secrets that are already stored are kept.
@@ -144,8 +182,8 @@ func (s Store) lock() (*os.File, error) {
 
 // keepUnreadable copies a key's file before it is replaced, if the file also holds
 // a key that we cannot read and so would not write back.
-func (s Store) keepUnreadable(fingerprint string) error {
-	data, err := os.ReadFile(s.Path(fingerprint))
+func keepUnreadable(path string) error {
+	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	} else if err != nil {
@@ -154,5 +192,5 @@ func (s Store) keepUnreadable(fingerprint string) error {
 	if file, err := cert.ParseFile(data); err == nil && len(file.Skipped) == 0 {
 		return nil
 	}
-	return durable.CreateFile(s.Path(fingerprint)+".set-aside-"+strings.ToLower(rand.Text()[:8]), data)
+	return durable.CreateFile(path+".set-aside-"+strings.ToLower(rand.Text()[:8]), data)
 }

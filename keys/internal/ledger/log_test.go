@@ -11,6 +11,7 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
 	"pgpfs/keys/internal/cert"
+	"pgpfs/openpgp"
 )
 
 func newDelegate(owner string) *cert.Unlocked {
@@ -35,7 +36,9 @@ func TestForgeriesAreRefused(t *testing.T) {
 		"adding its own author":    signed(edit(adding("A"), func(r *Record) { r.Author = fingerprint("Z") }), people()["Z"]),
 		"edited after signing":     edit(signed(adding("A"), a), func(r *Record) { r.Add[0] = people()["M"].Bytes() }),
 		"with a signature that 'pgpfs sign' would make": edit(adding("A"), func(r *Record) {
-			r.Signature = must(cert.SignDetached(a.Secret(a.Primary()), r.SignedText(), time.Now()))
+			var signature bytes.Buffer
+			must(0, openpgp.Sign(&signature, bytes.NewReader(r.SignedText()), a.Secret(a.Primary()), openpgp.Detached))
+			r.Signature = signature.Bytes()
 		}),
 		"with data after the signature":             edit(signed(adding("A"), a), func(r *Record) { r.Signature = append(r.Signature, 0) }),
 		"signed by a delegate that another made":    signed(adding("B"), ofB),

@@ -196,6 +196,17 @@ func firstRecord(ctx context.Context, ring keyring.Store, members []*cert.Cert, 
 	if recovery != nil && !slices.ContainsFunc(members, keyring.SameAs(recovery)) {
 		members = append(members, recovery)
 	}
+	for i, c := range members {
+		if err := roster.CheckEncryptable(keyring.Merged(c, known)); err != nil {
+			return nil, nil, err
+		}
+		if members[i], err = c.Logged(); err != nil {
+			return nil, nil, fault.FromCert(err)
+		}
+		if c == recovery {
+			recovery = members[i]
+		}
+	}
 	creator := members[0]
 	if _, err := creator.SigningKey(time.Now()); err != nil {
 		return nil, nil, fault.FromCert(err)
@@ -208,9 +219,6 @@ func firstRecord(ctx context.Context, ring keyring.Store, members []*cert.Cert, 
 	var acting *cert.Unlocked // the creator's key, or its delegate
 	var keys []roster.MemberKeys
 	for _, c := range members {
-		if err := roster.CheckEncryptable(keyring.Merged(c, known)); err != nil {
-			return nil, nil, err
-		}
 		k := roster.ChooseKeys(c, known)
 		record.Add = append(record.Add, c.Bytes())
 		if c == creator && self.inAgent || c != recovery && mayUseAgent(k, known) {

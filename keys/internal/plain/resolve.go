@@ -143,7 +143,11 @@ func (r *resolver) certificate(ctx context.Context, pinned *logstore.Recipient) 
 	if len(matches) == 0 {
 		return nil, cmp.Or(err, fault.Explain(fault.ErrNoKey, "there is no key for %q; import it with 'gpg --import'", name))
 	}
-	if valid := slices.DeleteFunc(slices.Clone(matches), func(c *cert.Cert) bool { return roster.CheckEncryptable(c) != nil }); len(valid) > 0 {
+	unusable := func(c *cert.Cert) bool {
+		_, err := c.EncryptionKey(time.Now())
+		return err != nil
+	}
+	if valid := slices.DeleteFunc(slices.Clone(matches), unusable); len(valid) > 0 {
 		matches = valid
 	}
 	c, err := keyring.OnlyMatch(matches, name)

@@ -24,25 +24,39 @@ type MemberKeys struct {
 
 	// revokedLocally says that the user's keyring has a revocation which the log lacks.
 	revokedLocally bool
+	revokerWarning string // about a revocation that cannot be checked
 }
 
 // ChooseKeys picks the encryption key of c, which is the log's copy of a
 // certificate, so that all members choose the same key. If a copy in known
 // revokes that key, it chooses from the two copies merged.
 func ChooseKeys(c *cert.Cert, known []*cert.Cert) MemberKeys {
-	k := MemberKeys{Cert: c}
-	k.Key, _ = c.EncryptionKey(time.Now())
-	if merged := keyring.Merged(c, known).Public(); k.Key != nil && (merged.Revoked() || merged.KeyRevoked(k.Key)) {
+	merged := keyring.Merged(c, known).Public()
+	k := MemberKeys{Cert: c.WithRevokers(known), revokerWarning: merged.RevokerWarning()}
+	k.Key, _ = k.Cert.EncryptionKey(time.Now())
+	if k.Key != nil && (merged.Revoked() || merged.KeyRevoked(k.Key)) {
 		k = ChooseKeys(merged, nil)
 		k.revokedLocally = true
 	}
 	return k
 }
 
-// CheckEncryptable refuses a certificate that has no valid encryption key.
+// CheckEncryptable refuses a certificate that a vault could not encrypt to: it has
+// no valid encryption key, or none that a membership log keeps.
 func CheckEncryptable(c *cert.Cert) error {
-	_, err := c.EncryptionKey(time.Now())
-	return fault.FromCert(err)
+	if _, err := c.EncryptionKey(time.Now()); err != nil {
+		return fault.FromCert(err)
+	}
+	logged, err := c.Logged()
+	if err != nil {
+		return fault.FromCert(err)
+	}
+	if _, err := logged.EncryptionKey(time.Now()); err != nil {
+		return fault.Explain(fault.ErrUnusableKey, "key %s is not usable in a vault: earlier releases of pgpfs could not encrypt to it, "+
+			"since it needs a version 5 subkey or an outdated form of self-signature\n"+
+			"give it an ordinary subkey with 'gpg --quick-add-key %s cv25519 encr', or use a key from 'pgpfs key generate'", c, c.Fingerprint())
+	}
+	return nil
 }
 
 // Recipients returns the member's key and their delegate's, if they have them.
@@ -75,6 +89,9 @@ func KeyFindings(members []MemberKeys, dir string, plain bool, now time.Time) (f
 	for _, k := range members {
 		if f := k.finding(dir, plain, now); f.Detail != "" {
 			found = append(found, f)
+		}
+		if k.revokerWarning != "" {
+			found = append(found, Finding{Detail: k.revokerWarning})
 		}
 	}
 	return found

@@ -112,6 +112,9 @@ func reportImport(con *cli.Console, result keys.Imported) {
 	if state := keyState(result.Key, time.Now()); state != keyValid {
 		con.Warnf("that key is %s", state)
 	}
+	for _, warning := range result.Warnings {
+		con.Warnf("%s", warning)
+	}
 	if result.Changed && result.Secret && !result.Protected {
 		con.Warnf("that key, or a subkey of it, has no passphrase; set one with: pgpfs key passwd %s", result.Fingerprint)
 	}
@@ -174,6 +177,7 @@ type keyJSON struct {
 	Secret      bool       `json:"secret"`
 	Protected   bool       `json:"protected"`
 	SEIPDv2     bool       `json:"seipd_v2"`
+	Warnings    []string   `json:"warnings,omitempty"`
 }
 
 func newKeyListCommand(con *cli.Console) *cobra.Command {
@@ -196,6 +200,11 @@ func newKeyListCommand(con *cli.Console) *cobra.Command {
 			con.Notef("The keyring is empty. Make a key with: pgpfs key generate 'Name <mail>'")
 			return nil
 		}
+		for _, k := range list {
+			for _, warning := range k.Warnings {
+				con.Warnf("%s", warning)
+			}
+		}
 		return con.PrintTable(keysAsTable(list))
 	})
 	return cmd
@@ -207,6 +216,7 @@ func keysAsJSON(list []keys.Key) []keyJSON {
 		rows[i] = keyJSON{
 			Fingerprint: k.Fingerprint, UserID: k.UserID, UserIDs: cli.OrEmpty(k.UserIDs), Algorithm: k.Algorithm,
 			Created: k.Created.UTC(), State: keyState(k, time.Now()), Secret: k.Secret, Protected: k.Protected, SEIPDv2: k.SEIPDv2,
+			Warnings: k.Warnings,
 		}
 		if !k.Expires.IsZero() {
 			rows[i].Expires = new(k.Expires.UTC())
