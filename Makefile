@@ -61,7 +61,7 @@ cover:
 	@set -e; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; \
 	chmod 755 "$$work"; mkdir -m 777 "$$work/counts"; \
 	product=$$(go list -deps ./cmd/pgpfs | grep '^pgpfs/' | paste -sd,); \
-	go test -coverpkg "$$product" $(PACKAGES) -args -test.gocoverdir="$$work/counts" >"$$work/log" || { cat "$$work/log"; exit 1; }; \
+	go test -coverpkg "$$product" $(PACKAGES) -args -test.gocoverdir="$$work/counts" >"$$work/log" 2>&1 || { cat "$$work/log"; exit 1; }; \
 	go build -coverpkg "$$product" -o "$$work/pgpfs" ./cmd/pgpfs; \
 	PGPFS_TEST_BINARY="$$work/pgpfs" GOCOVERDIR="$$work/counts" go test -count=1 -timeout 25m ./e2e -run '$(COVER_E2E)'; \
 	go tool covdata percent -i "$$work/counts"; \

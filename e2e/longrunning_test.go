@@ -44,9 +44,9 @@ func TestWhatWasWrittenHalfAMinuteAgoSurvivesAKill(t *testing.T) {
 
 // Each script reads the stored version while the redirection is in force.
 var redirections = map[string]string{
-	"standard output":     `{ "$1" cat "$2" f >&2; echo new; } >f`,
-	"two descriptors":     `exec 3>&2; { "$1" cat "$2" f >&3; echo new; } >f 2>f`,
-	"a high descriptor":   `exec 20>f; "$1" cat "$2" f >&2; echo new >&20`,
+	"standard output":      `{ "$1" cat "$2" f >&2; echo new; } >f`,
+	"two descriptors":      `exec 3>&2; { "$1" cat "$2" f >&3; echo new; } >f 2>f`,
+	"a high descriptor":    `exec 20>f; "$1" cat "$2" f >&2; echo new >&20`,
 	"passed on to a child": `mkfifo "$3"; exec 5>f; (read -r _ <"$3"; echo new >&5) & exec 5>&-; "$1" cat "$2" f >&2; echo >"$3"; wait`,
 }
 

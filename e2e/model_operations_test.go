@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -77,9 +78,20 @@ func (a arguments) onSlot(do func(fd int) error) call {
 	return act(func(s *side) error { return do(s.fds[slot]) })
 }
 
+// A roomNeed says how an operation fares on a full disk.
+type roomNeed int
+
+const (
+	needsNoRoom       roomNeed = iota // it must work
+	mayNeedRoom                       // it may fail with ENOSPC
+	needsPromisedRoom                 // it must work, unless room was taken from the running daemon
+	demandsRoom                       // no call could report its failure, so the test makes room first
+)
+
 type operation struct {
 	name   string
 	weight int
+	room   roomNeed
 	draw   func(arguments) call
 }
 
@@ -90,14 +102,15 @@ var weightedOperations = func() (all []operation) {
 	return all
 }()
 
-var openOperation = operation{"open", 8, func(a arguments) call {
+var openOperation = operation{"open", 8, mayNeedRoom, func(a arguments) call {
 	slot, name := pick(a, "slot", 0, 1, 2, 3), a.file()
 	flags := pick(a, "access", os.O_RDWR, os.O_RDWR, os.O_RDWR, os.O_RDWR, os.O_WRONLY, os.O_RDONLY) | pick(a, "flags",
 		os.O_CREATE, 0, os.O_CREATE|os.O_APPEND, os.O_CREATE|os.O_TRUNC, os.O_CREATE|os.O_EXCL, os.O_SYNC)
+	if flags&os.O_TRUNC != 0 {
+		a.noteEmptying(a.plain.path(name))
+	}
+	a.plain.w.both(a.t, act(func(s *side) error { return s.close(slot) }))
 	return act(func(s *side) error {
-		if err := s.close(slot); err != nil {
-			return err
-		}
 		fd, err := unix.Open(s.path(name), flags|unix.O_CLOEXEC, 0o644)
 		if err == nil {
 			s.fds[slot] = fd
@@ -108,27 +121,20 @@ var openOperation = operation{"open", 8, func(a arguments) call {
 
 var descriptorOperations = []operation{
 	openOperation,
-	{"close", 4, func(a arguments) call {
+	{"close", 4, needsNoRoom, func(a arguments) call {
 		slot := a.slot()
 		return act(func(s *side) error { return s.close(slot) })
 	}},
-	{"dup and close", 6, func(a arguments) call { return a.onSlot(flush) }},
-	{"fsync", 7, func(a arguments) call { return a.onSlot(unix.Fsync) }},
-	{"write", 10, func(a arguments) call {
+	{"dup and close", 6, needsNoRoom, func(a arguments) call {
+		return a.onSlot(func(fd int) error { return a.plain.w.closeResult(flush(fd)) })
+	}},
+	{"fsync", 7, needsPromisedRoom, func(a arguments) call { return a.onSlot(unix.Fsync) }},
+	{"write", 10, mayNeedRoom, func(a arguments) call {
 		slot, data := a.slot(), a.data()
-		return func(s *side) (string, error) {
-			n, err := unix.Write(s.fds[slot], data)
-			return strconv.Itoa(n), err
-		}
+		return a.write(slot, data, func(fd int, rest []byte) (int, error) { return unix.Write(fd, rest) })
 	}},
-	{"pwrite", 12, func(a arguments) call {
-		slot, data, off := a.slot(), a.data(), a.offset()
-		return func(s *side) (string, error) {
-			n, err := unix.Pwrite(s.fds[slot], data, off)
-			return strconv.Itoa(n), err
-		}
-	}},
-	{"pread", 10, func(a arguments) call {
+	{"pwrite", 12, mayNeedRoom, func(a arguments) call { return a.pwrite(a.slot(), a.data(), a.offset()) }},
+	{"pread", 10, needsNoRoom, func(a arguments) call {
 		slot, buf, off, cold := a.slot(), make([]byte, a.length()), a.offset(), pick(a, "cold", true, false)
 		return func(s *side) (string, error) {
 			if cold {
@@ -138,15 +144,18 @@ var descriptorOperations = []operation{
 			return digest(buf[:max(n, 0)]), err
 		}
 	}},
-	{"ftruncate", 4, func(a arguments) call {
-		size := a.offset()
-		return a.onSlot(func(fd int) error { return unix.Ftruncate(fd, size) })
+	{"ftruncate", 4, mayNeedRoom, func(a arguments) call {
+		size, slot := a.offset(), a.slot()
+		if size == 0 {
+			a.noteEmptying(fmt.Sprint("/proc/self/fd/", a.plain.fds[slot]))
+		}
+		return act(func(s *side) error { return unix.Ftruncate(s.fds[slot], size) })
 	}},
-	{"fallocate", 1, func(a arguments) call {
+	{"fallocate", 1, mayNeedRoom, func(a arguments) call {
 		mode, off, n := pick[uint32](a, "mode", 0, unix.FALLOC_FL_KEEP_SIZE), a.offset(), a.length()
 		return a.onSlot(func(fd int) error { return thenTouch(fd, unix.Fallocate(fd, mode, off, int64(n))) })
 	}},
-	{"write through a mapping", 2, func(a arguments) call {
+	{"write through a mapping", 2, demandsRoom, func(a arguments) call {
 		data, off := a.data(), a.offset()
 		return a.onSlot(func(fd int) error {
 			var st unix.Stat_t
@@ -161,18 +170,64 @@ var descriptorOperations = []operation{
 			return thenTouch(fd, unix.Munmap(mapping))
 		})
 	}},
-	{"fstat", 3, func(a arguments) call {
+	{"fstat", 3, needsNoRoom, func(a arguments) call {
 		slot, flags := a.slot(), a.caching()
-		return func(s *side) (string, error) { return describe(s.fds[slot], "", flags|unix.AT_EMPTY_PATH) }
+		return func(s *side) (string, error) { return s.describe(s.fds[slot], "", flags|unix.AT_EMPTY_PATH) }
 	}},
-	{"fchmod", 1, func(a arguments) call {
+	{"fchmod", 1, mayNeedRoom, func(a arguments) call {
 		mode := pick[uint32](a, "mode", 0o700, 0o755, 0o777)
 		return a.onSlot(func(fd int) error { return unix.Fchmod(fd, mode) })
 	}},
-	{"futimens", 2, func(a arguments) call {
+	{"futimens", 2, mayNeedRoom, func(a arguments) call {
 		when := unix.NsecToTimespec(rapid.Int64Range(0, longAgo.Nano()).Draw(a.t, "time"))
 		return a.onSlot(func(fd int) error { return futimens(fd, []unix.Timespec{when, when}) })
 	}},
+}
+
+func (a arguments) pwrite(slot int, data []byte, off int64) call {
+	return func(s *side) (string, error) {
+		next := off
+		return a.write(slot, data, func(fd int, rest []byte) (int, error) {
+			n, err := unix.Pwrite(fd, rest, next)
+			next += int64(max(n, 0))
+			return n, err
+		})(s)
+	}
+}
+
+// write makes a call of a write that a full disk may cut short. The plain
+// directory then gets the same part of the data.
+//
+// If the last write to an emptied file fails, the mount keeps the file's older
+// version, as a plain directory cannot. So then this makes room and goes on.
+func (a arguments) write(slot int, data []byte, do func(fd int, rest []byte) (int, error)) call {
+	w := a.plain.w
+	var st unix.Stat_t
+	noError(a.t, unix.Fstat(a.plain.fds[slot], &st))
+	return func(s *side) (string, error) {
+		part := data
+		if s == w.plain && w.full && w.written > 0 {
+			part = data[:w.written]
+		}
+		n, err := do(s.fds[slot], part)
+		n = max(n, 0)
+		if cut := n < len(part) && (err == nil || errors.Is(err, unix.ENOSPC)); cut && w.full && w.emptied[st.Ino] {
+			w.makeRoom(a.t)
+			var more int
+			more, err = do(s.fds[slot], part[n:])
+			n += more
+		}
+		w.written = n
+		return strconv.Itoa(n), err
+	}
+}
+
+// noteEmptying records that the file at a path of the plain directory is about to lose its content.
+func (a arguments) noteEmptying(path string) {
+	var st unix.Stat_t
+	if unix.Stat(path, &st) == nil && st.Size > 0 {
+		a.plain.w.emptied[st.Ino] = true
+	}
 }
 
 // thenTouch follows a call after which filesystems differ on the mtime.
@@ -184,19 +239,35 @@ func thenTouch(fd int, err error) error {
 }
 
 var pathOperations = []operation{
-	{"read the file", 3, func(a arguments) call {
+	{"read the file", 3, needsNoRoom, func(a arguments) call {
 		name := a.file()
 		return func(s *side) (string, error) {
 			data, err := os.ReadFile(s.path(name))
 			return digest(data), err
 		}
 	}},
-	{"write the file", 2, func(a arguments) call {
+	{"write the file", 2, mayNeedRoom, func(a arguments) call {
 		name, data := a.file(), a.data()
-		return act(func(s *side) error { return os.WriteFile(s.path(name), data, 0o644) })
+		a.noteEmptying(a.plain.path(name))
+		return act(func(s *side) error {
+			f, err := os.OpenFile(s.path(name), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o644)
+			if err != nil {
+				return err
+			}
+			n, err := f.Write(data)
+			if errors.Is(err, unix.ENOSPC) && s.w.full {
+				// The open has had its effect. So this does as a user would, and goes on.
+				s.w.makeRoom(a.t)
+				_, err = f.Write(data[n:])
+			}
+			return errors.Join(err, s.w.closeResult(f.Close()))
+		})
 	}},
-	{"truncate", 2, func(a arguments) call {
+	{"truncate", 2, mayNeedRoom, func(a arguments) call {
 		name, size := a.file(), a.offset()
+		if size == 0 {
+			a.noteEmptying(a.plain.path(name))
+		}
 		return act(func(s *side) error {
 			if info, err := os.Stat(s.path(name)); err == nil && info.Mode().IsRegular() && info.Size() == size {
 				return nil // filesystems differ on whether that changes the mtime
@@ -204,40 +275,40 @@ var pathOperations = []operation{
 			return unix.Truncate(s.path(name), size)
 		})
 	}},
-	{"rename a file", 4, func(a arguments) call { return a.rename(a.file(), a.file()) }},
-	{"rename a directory", 2, func(a arguments) call { return a.rename(a.dir(), a.dir()) }},
-	{"link", 2, func(a arguments) call {
+	{"rename a file", 4, mayNeedRoom, func(a arguments) call { return a.rename(a.file(), a.file()) }},
+	{"rename a directory", 2, mayNeedRoom, func(a arguments) call { return a.rename(a.dir(), a.dir()) }},
+	{"link", 2, mayNeedRoom, func(a arguments) call {
 		from, to := a.file(), a.file()
 		return act(func(s *side) error { return unix.Link(s.path(from), s.path(to)) })
 	}},
-	{"unlink", 3, func(a arguments) call {
+	{"unlink", 3, needsNoRoom, func(a arguments) call {
 		name := a.file()
 		return act(func(s *side) error { return unix.Unlink(s.path(name)) })
 	}},
-	{"symlink", 1, func(a arguments) call {
+	{"symlink", 1, mayNeedRoom, func(a arguments) call {
 		target, name := pick(a, "target", "a", "d/b", "nowhere/x"), a.file()
 		return act(func(s *side) error { return unix.Symlink(target, s.path(name)) })
 	}},
-	{"mkdir", 2, func(a arguments) call {
+	{"mkdir", 2, mayNeedRoom, func(a arguments) call {
 		name := a.dir()
 		return act(func(s *side) error { return unix.Mkdir(s.path(name), 0o755) })
 	}},
-	{"rmdir", 1, func(a arguments) call {
+	{"rmdir", 1, needsNoRoom, func(a arguments) call {
 		name := a.dir()
 		return act(func(s *side) error { return unix.Rmdir(s.path(name)) })
 	}},
-	{"stat", 3, func(a arguments) call {
+	{"stat", 3, needsNoRoom, func(a arguments) call {
 		name, flags := a.file(), a.caching()
-		return func(s *side) (string, error) { return describe(unix.AT_FDCWD, s.path(name), flags) }
+		return func(s *side) (string, error) { return s.describe(unix.AT_FDCWD, s.path(name), flags) }
 	}},
-	{"list", 2, func(a arguments) call {
+	{"list", 2, needsNoRoom, func(a arguments) call {
 		name := pick(a, "dir", ".", "d", "e")
 		return func(s *side) (string, error) {
 			entries, err := os.ReadDir(s.path(name))
 			return fmt.Sprint(entries), err
 		}
 	}},
-	{"change an attribute", 2, func(a arguments) call {
+	{"change an attribute", 2, mayNeedRoom, func(a arguments) call {
 		name, attr, value := a.file(), pick(a, "attribute", "user.a", "user.b"), noise(0, pick(a, "size", 10, 0, 300, 1))
 		return func(s *side) (string, error) {
 			var err error
