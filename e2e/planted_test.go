@@ -128,3 +128,25 @@ func TestSoleReaderChangesAnotherVaultsFile(t *testing.T) {
 	harness.Must(t, unix.Setxattr(m.Path("dir"), "user.tag", nil, 0))
 	wantOutput(t, a.Pgpfs("cat", vault, "dir/notes"), "secret and more")
 }
+
+func TestImmutableFileDoesNotPreventARemoval(t *testing.T) {
+	t.Parallel()
+	harness.NeedRoot(t, "to make a file immutable")
+	a, b := keyedUser(t, "A"), keyedUser(t, "B")
+	vault := a.NewVault("--member", b.Cert())
+	putFiles(t, b, vault, "fixed", "free")
+	const immutable = 0x10 // FS_IMMUTABLE_FL
+	fd := fdOf(openFile(t, filepath.Join(vault, "fixed.gpg"), os.O_RDONLY))
+	flags, err := unix.IoctlGetUint32(fd, unix.FS_IOC_GETFLAGS)
+	if err != nil || unix.IoctlSetPointerInt(fd, unix.FS_IOC_SETFLAGS, int(flags|immutable)) != nil {
+		t.Skip("files cannot be made immutable here")
+	}
+	mutable := func() { harness.Must(t, unix.IoctlSetPointerInt(fd, unix.FS_IOC_SETFLAGS, int(flags))) }
+	defer mutable()
+
+	wantExit(t, a.Pgpfs("member", "remove", vault, b.Email).Fail("Removed", "pgpfs adopt "+vault+" fixed"), 18)
+	wantMemberList(t, a, vault, "A")
+	mutable()
+	a.Pgpfs("adopt", vault, "fixed").Run()
+	wantReadable(t, a, vault, "fixed", "free")
+}

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
+	"github.com/ProtonMail/go-crypto/openpgp/s2k"
 	gocrypto "github.com/ProtonMail/go-crypto/openpgp/v2"
 )
 
@@ -45,7 +46,7 @@ func TestSalvageUnverifiedOfAnotherWritersMessage(t *testing.T) {
 			var message bytes.Buffer
 			w, err := gocrypto.SymmetricallyEncryptWithParams([]byte("right"), &message, &gocrypto.EncryptParams{
 				Signers: []*gocrypto.Entity{storedV4().entity},
-				Config:  &packet.Config{AEADConfig: aead, S2KCount: 1024},
+				Config:  &packet.Config{AEADConfig: aead, S2KConfig: &s2k.Config{S2KCount: 65536}},
 			})
 			storedMust(t, err)
 			_, err = w.Write(content)
