@@ -77,7 +77,7 @@ func bareCurve448Point(body []byte) (point, rest []byte, ok bool) {
 	if len(body) < pointAt || body[0] != KeyVersion {
 		return nil, nil, false
 	}
-	size := 0
+	var size int
 	switch algorithm, curve := packet.PublicKeyAlgorithm(body[5]), string(body[curveAt:pointAt]); {
 	case algorithm == packet.PubKeyAlgoEdDSA && curve == ed448OID:
 		size = ed448Size
