@@ -20,7 +20,7 @@ const listFrozen = `export LC_ALL=C
 func TestFrozenVaultsOpenWhole(t *testing.T) {
 	t.Parallel()
 	harness.Need(t, "getfattr")
-	for _, name := range []string{"format1-default", "format1-hidden", "format1-rfc9580", "format1-journal"} {
+	for _, name := range []string{"format1-default", "format1-hidden", "format1-rfc9580", "format1-journal", "format2-roles"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			archive, err := filepath.Abs(filepath.Join("testdata", "frozen", name+".tar.gz"))
@@ -46,6 +46,22 @@ func TestFrozenVaultsOpenWhole(t *testing.T) {
 			if log := m.Log(); strings.Contains(log, "First use") {
 				t.Errorf("the pin was not recognised:\n%s", log)
 			}
+			if name == "format2-roles" {
+				wantFrozenRoles(t, dir)
+			}
 		})
+	}
+}
+
+// wantFrozenRoles checks that each member of a frozen vault can do what they could.
+func wantFrozenRoles(t *testing.T, dir string) {
+	t.Helper()
+	vault := filepath.Join(dir, "vault")
+	for name, want := range map[string][2]int{"B": {0, 0}, "W": {0, 0}, "R": {0, codeRole}, "D": {codeRole, 0}, "X": {codeNotMember, codeNotMember}} {
+		u := harness.NewUser(t, name)
+		u.Env = append(u.Env, "PGPFS_HOME="+filepath.Join(dir, "members", name))
+		wantRoles(t, u, vault, "A:admin B:admin D:drop R:reader W:writer")
+		wantExit(t, u.Pgpfs("cat", vault, "by-D").Try(), want[0])
+		wantExit(t, u.Pgpfs("import", vault, u.NewFile("new-by-"+name, "new")).Try(), want[1])
 	}
 }

@@ -37,8 +37,32 @@ as_a() { "$pgpfs" "$@" --passphrase-file passphrase; }
 
 finish() {
 	tar --format=posix --xattrs --owner=0 --group=0 --numeric-owner -czf "$out/format$version-$1.tar.gz" \
-		--exclude='home/logs' --exclude='home/run' home passphrase plain vault
+		--exclude='home/logs' --exclude='home/run' home passphrase plain vault "${@:2}"
 }
+
+# Format 2 differs only in its log. Each other member has their home in members/.
+if [ "$version" = 2 ]; then
+	begin small gnupg --hide-names
+	as() { PGPFS_HOME=$work/members/$1 "$pgpfs" "${@:2}"; }
+	for name in B D R W X; do
+		as $name key generate "$name <${name,}@example.org>" --no-passphrase
+		as $name key export >$name.asc
+	done
+	as_a member add vault B.asc --role writer
+	as_a member add vault B.asc --role admin
+	as B member add vault D.asc --role drop
+	as B member add vault W.asc --role writer
+	as_a member add vault R.asc
+	as_a member add vault X.asc --role drop
+	for name in D R W X; do
+		echo "written by $name" >plain/by-$name
+		as $name import vault plain/by-$name
+	done
+	as B member add vault R.asc --role reader
+	as_a member remove vault x@example.org
+	finish roles members
+	exit
+fi
 
 begin small gnupg
 finish default

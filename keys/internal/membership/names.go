@@ -52,6 +52,7 @@ func (id *identity) nameKeys(ctx context.Context, snap *Snapshot, agent secrets.
 	if !snap.state.First.HideNames {
 		return nil, nil
 	}
+	listed := map[ledger.ID]bool{}
 	for _, state := range []*ledger.State{snap.state, snap.withSetAside} {
 		if state == nil {
 			continue
@@ -67,8 +68,8 @@ func (id *identity) nameKeys(ctx context.Context, snap *Snapshot, agent secrets.
 			secret := id.names.get(key.ID)
 			if secret == nil {
 				failure = cmp.Or(failure, err)
-			} else if !slices.ContainsFunc(keys, func(have []byte) bool { return bytes.Equal(have, secret) }) {
-				keys = append(keys, secret)
+			} else if !listed[key.ID] {
+				keys, listed[key.ID] = append(keys, secret), true
 			}
 		}
 	}

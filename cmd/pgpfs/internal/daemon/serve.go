@@ -137,6 +137,10 @@ func unlockForMount(ctx context.Context, con *cli.Console, o *Options, pass keys
 }
 
 func (s *session) mount(access *keys.Access) (err error) {
+	roster, _ := access.Roster() // opening the store reports an error
+	if err := roster.CheckRead(); err != nil {
+		return err
+	}
 	if s.store, err = blockstore.Open(access, s.opts.forStore(s.log)); err != nil {
 		return err
 	}

@@ -41,6 +41,7 @@ const (
 	Busy           Code = 16
 	NotStored      Code = 17
 	Problems       Code = 18
+	Role           Code = 19
 	Interrupted    Code = 130
 )
 
@@ -76,6 +77,7 @@ var table = []struct {
 	{Busy, "the mount is in use", []error{fs.ErrBusy}},
 	{NotStored, "some changes could not be stored", nil},
 	{Problems, "the command ran to its end and listed problems", nil},
+	{Role, "your role in the vault does not allow it", []error{keys.ErrRole}},
 	{Interrupted, "interrupted", []error{ErrInterrupted, context.Canceled}},
 }
 

@@ -25,6 +25,7 @@ the vault with the same size and time is passed over, and any other is listed.`,
 		Args:    cli.Operands("VAULT", "SRC"),
 	}
 	vault := addVaultFlags(con, cmd)
+	vault.writesOnly = true
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		src, err := outsideVault(args[0], args[1])
 		if err != nil {

@@ -79,7 +79,17 @@ func check(con *cli.Console, cmd *cobra.Command, vault *vaultFlags, dir string, 
 			return report, err
 		}
 	}
-	err = vault.with(cmd.Context(), dir, accessMode(o.Repair), func(v openVault) (err error) {
+	access, _, err := vault.unlock(cmd.Context(), dir, accessMode(o.Repair))
+	if err != nil {
+		return blockstore.Report{Problems: restored}, err
+	}
+	if errors.Is(vault.checkRole(access, reading), keys.ErrRole) {
+		return checkMembers(cmd.Context(), access, restored), nil
+	}
+	if errors.Is(vault.checkRole(access, writing), keys.ErrRole) { // a reader repairs only the log
+		o.Repair, o.TakeOver = false, false
+	}
+	err = vault.withFiles(access, dir, accessMode(o.Repair), func(v openVault) (err error) {
 		report, err = runJob(con, cmd, v, "Checking", startsOver, func(ctx context.Context, p blockstore.Progress) (blockstore.Report, error) {
 			return v.Check(ctx, o, p)
 		})
@@ -87,6 +97,21 @@ func check(con *cli.Console, cmd *cobra.Command, vault *vaultFlags, dir string, 
 	})
 	report.Problems = append(restored, report.Problems...)
 	return report, err
+}
+
+// checkMembers is all that fsck can do for a member who may not read.
+func checkMembers(ctx context.Context, access *keys.Access, restored []blockstore.Problem) blockstore.Report {
+	report := blockstore.Report{Problems: restored}
+	for _, f := range access.Check(ctx) {
+		p := blockstore.Problem{Kind: membershipKind, Detail: f.Detail, Fix: f.Fix}
+		if f.Damage {
+			report.Problems = append(report.Problems, p)
+		} else {
+			report.Notes = append(report.Notes, p)
+		}
+	}
+	report.Notes = append(report.Notes, blockstore.Problem{Kind: membershipKind, Detail: "the files were not checked, because your role does not let you read them"})
+	return report
 }
 
 func repairLog(ctx context.Context, dir string, p keys.Passphrase) ([]blockstore.Problem, error) {

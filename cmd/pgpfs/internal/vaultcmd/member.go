@@ -2,7 +2,7 @@ package vaultcmd
 
 import (
 	"context"
-	"errors"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -10,6 +10,7 @@ import (
 	"pgpfs/cmd/pgpfs/internal/cli"
 	"pgpfs/cmd/pgpfs/internal/vaultkeys"
 	"pgpfs/keys"
+	"pgpfs/keys/quote"
 )
 
 // Member returns the command pgpfs member.
@@ -18,10 +19,15 @@ func Member(con *cli.Console) *cobra.Command {
 		Use:     "member",
 		GroupID: cli.GroupKeys,
 		Short:   "List, add and remove the members of a vault",
-		Long: `Members can read and write every file of a vault, and add and remove members.
+		Long: `Every member of a vault has a role:
+
+  admin   reads, writes and changes the members; this is the default
+  writer  reads and writes
+  reader  only reads
+  drop    adds files with 'pgpfs import', and can read none, not even their own
 
 Joining takes three steps: the newcomer sends the output of 'pgpfs key export',
-a member adds it, and the newcomer mounts the vault.`,
+an admin adds it, and the newcomer mounts the vault.`,
 		Example: `  pgpfs member add ~/vault b.asc
   pgpfs member list ~/vault`,
 	}
@@ -33,7 +39,7 @@ func newMemberListCommand(con *cli.Console) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:               "list VAULT",
 		Short:             "List the members",
-		Long:              "List the members of VAULT. No passphrase is needed.",
+		Long:              "List the members of VAULT and their roles. No passphrase is needed.",
 		Example:           "  pgpfs member list ~/vault --json",
 		Args:              cli.Operands("VAULT"),
 		ValidArgsFunction: cli.CompleteDirectories,
@@ -53,41 +59,6 @@ func newMemberListCommand(con *cli.Console) *cobra.Command {
 	return cmd
 }
 
-func newMemberAddCommand(con *cli.Console) *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "add VAULT WHO",
-		Short: "Add a member, or update a member's certificate",
-		Long: `Make WHO, a fingerprint, mail address or certificate file, a member of VAULT, and
-let them read the files that it holds. For someone who is a member already, this
-takes in a newer certificate. It is safe while the vault is mounted, and running
-it again resumes it.`,
-		Example: "  pgpfs member add ~/vault b.asc",
-		Args:    cli.Operands("VAULT", "WHO"),
-	}
-	vault := addVaultFlags(con, cmd)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		who := args[1]
-		// If no member's key is usable, the files would open read-only. In that
-		// case the new member is added before they are opened.
-		vault.prepare = func(access *keys.Access) error {
-			roster, err := access.Roster()
-			if err != nil || roster.Plain || len(roster.Members) == 0 {
-				return err
-			}
-			if _, err := roster.Recipients(""); !errors.Is(err, keys.ErrNoRecipients) {
-				return nil
-			}
-			member, err := access.AddMember(cmd.Context(), who)
-			who = member.Fingerprint // WHO may be a pipe, which can be read only once
-			return err
-		}
-		return vault.with(cmd.Context(), args[0], writing, func(v openVault) error {
-			return changeMembers(con, cmd, v, "Adding", "Added", who, v.AddMember)
-		})
-	}
-	return cmd
-}
-
 func newMemberRemoveCommand(con *cli.Console) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "remove VAULT WHO",
@@ -96,29 +67,47 @@ func newMemberRemoveCommand(con *cli.Console) *cobra.Command {
 that WHO wrote are signed anew with your key for this vault, and still name their
 author. Files that cannot be rewritten are listed, and do not stop the removal.
 Copies that WHO already has cannot be taken back. It is safe while the vault is
-mounted, and running it again resumes it.`,
+mounted, and running it again resumes it.
+
+Members whom WHO had added stay, and are named. Only an admin can remove a member.`,
 		Example: "  pgpfs member remove ~/vault b@example.org",
 		Args:    cli.Operands("VAULT", "WHO"),
 	}
 	vault := addVaultFlags(con, cmd)
+	vault.despiteDamage = true
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		return vault.with(cmd.Context(), args[0], writing, func(v openVault) error {
-			return changeMembers(con, cmd, v, "Removing", "Removed", args[1], v.RemoveMember)
+			var member keys.Member
+			report, err := runJob(con, cmd, v, "Removing", resumes, func(ctx context.Context, p blockstore.Progress) (r blockstore.Report, err error) {
+				member, r, err = v.RemoveMember(ctx, args[1], p)
+				return r, err
+			})
+			if err == nil {
+				con.Notef("Removed %s; rewrote %d of %s.", member, report.Changed, cli.Count(report.Files, "file"))
+			}
+			// The removal may be on record even if the rest failed.
+			if after, _ := v.access.Roster(); slices.ContainsFunc(after.Former, sameMemberAs(member)) {
+				noteAddedBy(con, after, member, args[0])
+			}
+			return reportFindings(con, report, err)
 		})
 	}
 	return cmd
 }
 
-type memberChange func(context.Context, string, blockstore.Progress) (keys.Member, blockstore.Report, error)
+func sameMemberAs(m keys.Member) func(keys.Member) bool {
+	return func(other keys.Member) bool { return other.Fingerprint == m.Fingerprint }
+}
 
-func changeMembers(con *cli.Console, cmd *cobra.Command, v openVault, doing, done, who string, change memberChange) error {
-	var member keys.Member
-	report, err := runJob(con, cmd, v, doing, resumes, func(ctx context.Context, p blockstore.Progress) (r blockstore.Report, err error) {
-		member, r, err = change(ctx, who, p)
-		return r, err
-	})
-	if err == nil {
-		con.Notef("%s %s; rewrote %d of %s.", done, member, report.Changed, cli.Count(report.Files, "file"))
+// noteAddedBy names the members who owe their place to somebody who has lost
+// their own. Any of them may be that person's second key.
+func noteAddedBy(con *cli.Console, roster *keys.Roster, m keys.Member, vault string) {
+	added := roster.AddedBy(m)
+	if len(added) == 0 {
+		return
 	}
-	return reportFindings(con, report, err)
+	con.Notef("These members were added or promoted by %s, directly or through others, and they stay:", m)
+	for _, other := range added {
+		con.Notef("  %s, %s; to remove them, run: pgpfs member remove %s %s", other, other.Role, quote.Shell(vault), other.Fingerprint)
+	}
 }

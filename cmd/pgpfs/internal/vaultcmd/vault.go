@@ -34,8 +34,9 @@ type vaultFlags struct {
 	passphrase    func() keys.Passphrase // one source, so that a file or command is read once
 	allowUnsigned bool
 	salvage       bool // see [keys.OpenOptions]
-	// prepare, if set, runs once the keys are unlocked, before the files are opened.
-	prepare func(*keys.Access) error
+	despiteDamage bool // likewise
+	// writesOnly says that the command reads no file, so that a drop member can run it.
+	writesOnly bool
 }
 
 // addVaultFlags adds the passphrase flags to cmd.
@@ -64,22 +65,42 @@ type openVault struct {
 
 // with opens the vault named by arg, calls use, and closes it.
 func (f *vaultFlags) with(ctx context.Context, arg string, mode accessMode, use func(openVault) error) error {
-	dir, err := mounts.Absolute(arg)
+	access, dir, err := f.unlock(ctx, arg, mode)
 	if err != nil {
 		return err
 	}
-	readOnly := mode == reading
+	return f.withFiles(access, dir, mode, use)
+}
+
+// unlock opens the keys of the vault named by arg, and returns its absolute path too.
+func (f *vaultFlags) unlock(ctx context.Context, arg string, mode accessMode) (_ *keys.Access, dir string, err error) {
+	if dir, err = mounts.Absolute(arg); err != nil {
+		return nil, "", err
+	}
 	access, err := vaultkeys.Unlock(ctx, f.con, dir, keys.OpenOptions{
-		Passphrase: f.passphrase(), AllowUnsigned: f.allowUnsigned, ReadOnly: readOnly, Salvage: f.salvage,
+		Passphrase: f.passphrase(), AllowUnsigned: f.allowUnsigned, ReadOnly: mode == reading, Salvage: f.salvage, DespiteDamage: f.despiteDamage,
 	})
-	if err != nil {
-		return explainMount(dir, err)
+	return access, dir, explainMount(dir, err)
+}
+
+// checkRole refuses a user whose role does not let them use the files in this way.
+func (f *vaultFlags) checkRole(access *keys.Access, mode accessMode) error {
+	roster, err := access.Roster()
+	if err == nil && !f.writesOnly {
+		err = roster.CheckRead()
 	}
-	if f.prepare != nil {
-		if err := f.prepare(access); err != nil {
-			return err
-		}
+	if err == nil && mode == writing {
+		err = roster.CheckWrite()
 	}
+	return err
+}
+
+// withFiles opens the files of an unlocked vault, calls use, and closes them.
+func (f *vaultFlags) withFiles(access *keys.Access, dir string, mode accessMode, use func(openVault) error) error {
+	if err := f.checkRole(access, mode); err != nil {
+		return err
+	}
+	readOnly := mode == reading
 	store, err := blockstore.Open(access, blockstore.Options{ReadOnly: readOnly, KeepLeftovers: readOnly, Log: slog.New(waitNotices{f.con})})
 	if err != nil {
 		return err

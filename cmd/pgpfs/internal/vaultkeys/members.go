@@ -15,13 +15,14 @@ type MemberJSON struct {
 	Expires     *time.Time `json:"expires"`
 	Revoked     bool       `json:"revoked"`
 	Self        bool       `json:"self"`
+	Role        keys.Role  `json:"role"`
 }
 
 // MembersOf lists the members of a roster.
 func MembersOf(r *keys.Roster) []MemberJSON {
 	list := make([]MemberJSON, len(r.Members))
 	for i, m := range r.Members {
-		list[i] = MemberJSON{Fingerprint: m.Fingerprint, UserID: m.UserID, Revoked: m.Revoked, Self: m.Self}
+		list[i] = MemberJSON{Fingerprint: m.Fingerprint, UserID: m.UserID, Revoked: m.Revoked, Self: m.Self, Role: m.Role}
 		if !m.Expires.IsZero() {
 			list[i].Expires = new(m.Expires.UTC())
 		}
@@ -46,11 +47,11 @@ func (m MemberJSON) remarks() string {
 	return strings.Join(remarks, ", ")
 }
 
-// MemberRows returns a table row for each member: fingerprint, user ID and remarks.
+// MemberRows returns a table row for each member: fingerprint, user ID, remarks and role.
 func MemberRows(indent string, members []MemberJSON) [][]string {
 	rows := make([][]string, len(members))
 	for i, m := range members {
-		rows[i] = []string{indent + m.Fingerprint, m.UserID, m.remarks()}
+		rows[i] = []string{indent + m.Fingerprint, m.UserID, m.remarks(), string(m.Role)}
 	}
 	return rows
 }
