@@ -131,7 +131,7 @@ var descriptorOperations = []operation{
 	{"fsync", 7, needsPromisedRoom, func(a arguments) call { return a.onSlot(unix.Fsync) }},
 	{"write", 10, mayNeedRoom, func(a arguments) call {
 		slot, data := a.slot(), a.data()
-		return a.write(slot, data, func(fd int, rest []byte) (int, error) { return unix.Write(fd, rest) })
+		return a.write(slot, data, unix.Write)
 	}},
 	{"pwrite", 12, mayNeedRoom, func(a arguments) call { return a.pwrite(a.slot(), a.data(), a.offset()) }},
 	{"pread", 10, needsNoRoom, func(a arguments) call {

@@ -145,7 +145,7 @@ func (w *world) step(t *rapid.T) {
 	case n == 0:
 		t.Log("remount")
 		w.remount(t, func() { w.dropSnapshots(t, 0) })
-	case n <= 2:
+	case n <= 2 || n >= 485 && w.full && !w.surprised:
 		t.Log("crash")
 		w.crash(t, args)
 	case n <= 8:
