@@ -120,7 +120,13 @@ func TestRevocationByADesignatedRevoker(t *testing.T) {
 		wantMention(t, c.Run().Stderr, "may be revoked", revoker)
 	}
 
-	// The revoker's certificate may be in GnuPG's keyring or in ours.
+	// The revoker's certificate may be among the members, in GnuPG's keyring or in ours.
+	withRevoker := a.NewVault("--member", b.Email)
+	a.Pgpfs("member", "add", withRevoker, revokerCert).Run()
+	putFiles(t, a, withRevoker, "file")
+	if encryptedToKey(t, filepath.Join(withRevoker, "file.gpg"), newestSubkey(t, b)) {
+		t.Error("a file is encrypted to a key that a member has revoked")
+	}
 	a.GPG("--import", revokerCert).Run()
 	a.Pgpfs("encrypt", "-r", b.Email).Stdin(twoLines).Fail("is revoked")
 	a.Pgpfs("key", "import", revokerCert).Run()

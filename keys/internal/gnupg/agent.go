@@ -108,6 +108,12 @@ func (g *Client) operationFor(ctx context.Context, keyIDs []uint64) (op operatio
 // operation by the signing key that GnuPG picks for fingerprint. Each notation
 // is "name=value" and is marked critical.
 func (g *Client) Sign(ctx context.Context, fingerprint string, data []byte, notations ...string) ([]byte, error) {
+	return g.SignAs(ctx, fingerprint, fingerprint, data, notations...)
+}
+
+// SignAs is [Client.Sign] with the argument of --local-user given. That must name a
+// key of the certificate with this fingerprint.
+func (g *Client) SignAs(ctx context.Context, fingerprint, localUser string, data []byte, notations ...string) ([]byte, error) {
 	named := func(k Key) bool { return strings.EqualFold(k.Fingerprint, fingerprint) }
 	keys, err := g.secretKeys(ctx, named)
 	if err != nil {
@@ -121,7 +127,7 @@ func (g *Client) Sign(ctx context.Context, fingerprint string, data []byte, nota
 	if err != nil {
 		return nil, err
 	}
-	op.args = []string{"--local-user", fingerprint, "--digest-algo", "SHA512", "--default-sig-expire", "0"}
+	op.args = []string{"--local-user", localUser, "--digest-algo", "SHA512", "--default-sig-expire", "0"}
 	for _, notation := range notations {
 		op.args = append(op.args, "--sig-notation", "!"+strings.ReplaceAll(notation, "%", "%%"))
 	}

@@ -9,10 +9,13 @@ package membership
 // replaced when the maker may no longer read. The member's first mount makes one that signs.
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
 	"pgpfs/keys/internal/cert"
 	"pgpfs/keys/internal/fault"
@@ -163,9 +166,38 @@ func (id *identity) addToGnuPG(ctx context.Context, d ledger.Delegation) {
 }
 
 func (id *identity) signInAgent(ctx context.Context, record *ledger.Record) (err error) {
-	record.Signature, err = id.secrets.Agent().Sign(ctx, id.fingerprint, record.SignedText(), ledger.NotationName+"="+ledger.NotationValue)
+	const notation = ledger.NotationName + "=" + ledger.NotationValue
+	agent := id.secrets.Agent()
+	record.Signature, err = agent.Sign(ctx, id.fingerprint, record.SignedText(), notation)
+	if err == nil && isVersion5(record.Signature) {
+		// gpg has picked a subkey that a log does not accept.
+		var key *packet.PublicKey
+		if key, err = id.loggedSigningKey(ctx); key == nil {
+			return err
+		}
+		record.Signature, err = agent.SignAs(ctx, id.fingerprint, ledger.Fingerprint(key)+"!", record.SignedText(), notation)
+	}
 	if err != nil {
 		return fmt.Errorf("cannot sign with the GnuPG key: %w", fault.FromGnuPG(err))
 	}
 	return nil
+}
+
+func isVersion5(signature []byte) bool {
+	p, err := packet.NewOpaqueReader(bytes.NewReader(signature)).Next()
+	return err == nil && bytes.HasPrefix(p.Contents, []byte{5})
+}
+
+// loggedSigningKey returns the best signing key of the user's GnuPG key among those
+// that a log accepts.
+func (id *identity) loggedSigningKey(ctx context.Context) (*packet.PublicKey, error) {
+	c, err := keyring.FromGnuPG(ctx, id.secrets.Agent(), id.fingerprint)
+	if err != nil {
+		return nil, err
+	}
+	if c, err = c.Logged(); err != nil {
+		return nil, fault.FromCert(err)
+	}
+	key, err := c.SigningKey(time.Now())
+	return key, fault.FromCert(err)
 }

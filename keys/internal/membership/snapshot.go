@@ -54,8 +54,9 @@ func newSnapshot(dir string, state *ledger.State, self string, known []*cert.Cer
 	snap := &Snapshot{
 		Owners: roster.Owners{}, dir: dir, self: self, state: state, format: state.Format(), allowUnsigned: state.First.AllowUnsigned,
 	}
+	possibleRevokers := certsOf(state.Members)
 	for _, p := range state.Members {
-		k := roster.ChooseKeys(p.Cert, known)
+		k := roster.ChooseKeys(p.Cert.WithRevokers(possibleRevokers), known)
 		if k.Key != nil {
 			if d := state.Recipient(p, ledger.Fingerprint(k.Key)); d != nil {
 				k.Delegate = d.Cert
