@@ -88,7 +88,7 @@ type world struct {
 
 // A side is one of the two directories and its open descriptors.
 type side struct {
-	w    *world
+	w    *world // nil outside the model test
 	root string
 	fds  [4]int // -1 if closed
 }
@@ -317,7 +317,7 @@ func describeStat(st *unix.Statx_t) string {
 func (s *side) describe(fd int, path string, flags int) (string, error) {
 	var st unix.Statx_t
 	err := unix.Statx(fd, path, flags|unix.AT_SYMLINK_NOFOLLOW, unix.STATX_BASIC_STATS, &st)
-	if s.w.linksInflated {
+	if s.w != nil && s.w.linksInflated {
 		st.Nlink = 0
 	}
 	return describeStat(&st), err
