@@ -118,6 +118,16 @@ func TestVoidRecordsStopNothing(t *testing.T) {
 	harness.WantFile(t, formatFile(vault), "pgpfs vault format 1\n")
 }
 
+func TestRepairSetsAFloodAside(t *testing.T) {
+	t.Parallel()
+	a, c, vault := floodedVault(t, 100, everyKindOfLine(t))
+	before := len(logRecords(t, vault))
+	a.Pgpfs("fsck", "--repair", vault).Run()
+	wantEqual(t, "records set aside", before-len(logRecords(t, vault)), 100-64)
+	wantEqual(t, "warnings", a.Pgpfs("member", "list", vault).Run().Stderr, "")
+	wantMemberList(t, c, vault, "AC")
+}
+
 func TestLargeFilesInTheLogStopNothing(t *testing.T) {
 	t.Parallel()
 	a, c, vault := floodedVault(t, 2, func(*harness.User) []string { return []string{"add " + strings.Repeat("AAAA", 1<<20)} })

@@ -41,7 +41,7 @@ func (s *State) Unconfirmed(fingerprint string) bool {
 
 // Overturned lists the changes of membership that were effective in before and
 // that a dispute has undone since, beyond two admins removing or demoting each
-// other. The log of before must come from [Log.Past] on this state's log.
+// other. The log of before must come from [Log.WithAncestors] on this state's log.
 //
 // A removed admin can always start a dispute by forking the log, and the records
 // alone do not show which side came first. A machine that saw one side first
@@ -82,7 +82,7 @@ func (s *State) OwnSide(party string) (people []*Person) {
 	}
 	var sides []*State
 	for _, e := range disputes {
-		if side := s.Log.Past(func(other *Entry) bool { return other == e }).Resolve(); side.Member(party) != nil {
+		if side := s.Log.WithAncestors(func(other *Entry) bool { return other == e }).Resolve(); side.Member(party) != nil {
 			sides = append(sides, side)
 		}
 	}

@@ -34,12 +34,13 @@ func Load(src Source, first ID) (log *Log, refused map[ID]error) {
 	for {
 		// A forged removal can make true records look void. So whenever one of
 		// the records that matter is refused, the verdicts are worked out again.
-		wanted, before := claims.worthLoading(src), len(refused)
+		r, before := newResolver(claims.Entries(), claims.serials), len(refused)
+		needed := claims.markAncestors(func(e *Entry) bool { return r.counts(e) || src.Required[e.ID] })
 		var kept []*Entry
 		dropped := map[*Entry]bool{}
 		for _, e := range claims.entries {
 			dropped[e] = slices.ContainsFunc(e.parents, func(parent *Entry) bool { return dropped[parent] })
-			if !dropped[e] && wanted[e.serial] && authentic.Entry(e.ID) == nil {
+			if !dropped[e] && needed[e.serial] && authentic.Entry(e.ID) == nil {
 				if err := authentic.readEntry(e, src); err != nil {
 					refused[e.ID], dropped[e] = err, true
 				}
@@ -49,7 +50,8 @@ func Load(src Source, first ID) (log *Log, refused map[ID]error) {
 			}
 		}
 		if claims.entries = kept; len(refused) == before {
-			return claims.split(wanted), refused
+			authentic.readSomeVoid(claims.Entries(), r, needed, src)
+			return claims.split(needed), refused
 		}
 	}
 }
@@ -89,31 +91,27 @@ func linkOutlines(outlines map[ID]*Outline, first ID, refused map[ID]error) *Log
 	return claims
 }
 
-// worthLoading marks, by serial number, the records that have an effect or are
-// required, their ancestors, and as many void records as the limits allow.
-func (l *Log) worthLoading(src Source) []bool {
-	entries := l.Entries()
-	r := newResolver(entries, l.serials)
-	wanted := l.markAncestors(func(e *Entry) bool { return r.counts(e) || src.Required[e.ID] })
-
+// readSomeVoid reads as many of the unmarked entries as the limits allow, and marks
+// them. One that is not authentic is only skipped, since it would be void anyway.
+func (l *Log) readSomeVoid(entries []*Entry, r *resolver, marked []bool, src Source) {
 	type usage struct{ records, bytes int64 }
 	used := map[string]usage{}
-	chargedTo := make([]string, l.serials)
+	chargedTo := make([]string, len(marked))
 	for _, e := range entries {
 		who := e.Author
 		if e.admission != nil && r.verdict(e.admission) != Effective {
 			who = chargedTo[e.admission.serial]
 		}
 		chargedTo[e.serial] = who
-		if wanted[e.serial] || slices.ContainsFunc(e.parents, func(parent *Entry) bool { return !wanted[parent.serial] }) {
+		if marked[e.serial] || slices.ContainsFunc(e.parents, func(parent *Entry) bool { return !marked[parent.serial] }) {
 			continue
 		}
 		next := usage{used[who].records + 1, used[who].bytes + src.Outlines[e.ID].size}
 		if next.records <= maxVoidRecords && next.bytes <= maxVoidBytes {
-			used[who], wanted[e.serial] = next, true
+			used[who] = next
+			marked[e.serial] = l.Entry(e.ID) != nil || l.readEntry(e, src) == nil
 		}
 	}
-	return wanted
 }
 
 // readEntry replaces e's outline with its record, and adds it if it is authentic.

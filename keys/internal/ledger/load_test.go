@@ -59,6 +59,16 @@ func TestVoidRecordsAreNotRead(t *testing.T) {
 	}
 }
 
+func TestFalseVoidRecordsAreOnlySkipped(t *testing.T) {
+	t.Parallel()
+	start, reads := found("AM"), 0
+	all := merge(start.then("A-M"), start.flood("M", Record{Update: []byte("no certificate")}, 200, false))
+	log, refused := Load(all.source(&reads), start.records[0].ID())
+	if len(refused) > 0 || log.Skipped() != 200 || reads != 2+maxVoidRecords {
+		t.Fatalf("%d refused, %d skipped, %d read", len(refused), log.Skipped(), reads)
+	}
+}
+
 func TestAFloodHidesNobodyElsesNameKey(t *testing.T) {
 	t.Parallel()
 	start := found("ABM")

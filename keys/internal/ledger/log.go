@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"iter"
 	"maps"
 	"slices"
 
@@ -75,6 +76,9 @@ func (l *Log) Knows(id ID) bool { return l.byID[id] != nil || l.skipped[id] }
 // Skipped counts the void records that [Load] did not read.
 func (l *Log) Skipped() int { return len(l.skipped) }
 
+// SkippedIDs yields those records, in no order.
+func (l *Log) SkippedIDs() iter.Seq[ID] { return maps.Keys(l.skipped) }
+
 // Entries lists the log by depth and then ID, an order that every copy agrees on.
 func (l *Log) Entries() []*Entry {
 	return slices.SortedFunc(slices.Values(l.entries), func(a, b *Entry) int {
@@ -99,8 +103,8 @@ func (l *Log) With(r *Record) (*Log, error) {
 	return next, nil
 }
 
-// Past returns the entries that keep selects, with their ancestors.
-func (l *Log) Past(keep func(*Entry) bool) *Log { return l.subset(l.markAncestors(keep)) }
+// WithAncestors returns the entries that keep selects, with their ancestors.
+func (l *Log) WithAncestors(keep func(*Entry) bool) *Log { return l.subset(l.markAncestors(keep)) }
 
 // markAncestors marks, by serial number, the selected entries and their ancestors.
 func (l *Log) markAncestors(selected func(*Entry) bool) []bool {

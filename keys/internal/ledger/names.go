@@ -65,10 +65,12 @@ func (s *State) NameKeys() []*NameKey {
 	return append(fit, unfit...)
 }
 
+// onlyMembersHold reports whether everybody who was given the key is a member.
 func (s *State) onlyMembersHold(key *NameKey) bool {
 	holders := map[string]bool{}
 	for _, e := range key.Shares { // the effective ones come first
-		// Anybody can copy a key's ID into a void record. Only a holder can give it away.
+		// Anybody can copy a key's ID into a void record, so such a record counts
+		// only if its author had the key.
 		if s.Verdict(e) != Effective && !holders[e.Author] {
 			continue
 		}

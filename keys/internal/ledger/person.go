@@ -13,7 +13,7 @@ import (
 // Person is a member, or somebody who was or claims to be one.
 type Person struct {
 	Cert *cert.Cert // every version that counts, merged
-	// Admission is the record that a member's authority rests on. It is nil for
+	// Admission is the record that added a member. It is nil for
 	// somebody who is no member.
 	Admission *Entry
 	Role      Role // none for somebody who is no member
@@ -43,11 +43,11 @@ type Delegate struct {
 // made only to vouch for files has no subkey for that.
 func (d *Delegate) Decrypts() bool { return len(d.Cert.Keys()) > 1 }
 
-// DelegateUserID returns the user ID with which a delegate accepts its owner.
+// DelegateUserID returns the user ID with which a delegate names its owner.
 // Without that, a member could claim somebody else's key as their delegate.
 func DelegateUserID(owner string) string { return "pgpfs delegate of " + owner }
 
-// Fingerprint spells a key's fingerprint as records do.
+// Fingerprint returns a key's fingerprint in the form that records use.
 func Fingerprint(key *packet.PublicKey) string { return fmt.Sprintf("%X", key.Fingerprint) }
 
 func (d *Delegate) issued(sig *packet.Signature) *packet.PublicKey {
@@ -73,8 +73,8 @@ func (p *Person) mergeCertificates(fingerprint string, e *Entry) {
 // SigningKey returns the member's key or delegate that sig claims as its issuer,
 // or [cert.ErrNotIssuer].
 //
-// A revocation that comes during a membership does not disown signatures: their
-// dates prove nothing, so it would have to disown all that the key ever signed.
+// A key that is revoked during a membership still counts. The date on a signature
+// proves nothing, so the only alternative is to refuse all that the key ever signed.
 // For the same reason a key still counts after it has lost its signing flag.
 // A key that was revoked before the membership began never counts.
 func (p *Person) SigningKey(sig *packet.Signature) (*packet.PublicKey, error) {

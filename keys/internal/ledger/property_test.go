@@ -29,7 +29,7 @@ func TestConvergence(t *testing.T) {
 		}
 		s := pull(pull(copies[0], copies[1]), copies[2]).Resolve()
 		wantSame(t, "another order of merging", pull(pull(copies[2], copies[1]), copies[0]).Resolve(), s)
-		wantSame(t, "the records that count", s.Counting().Resolve(), s)
+		wantSame(t, "the records that count", s.InEffect().Resolve(), s)
 		wantSame(t, "arrival in any order", arriveAtRandom(t, s), s)
 		checkInvariants(t, s)
 	})
@@ -44,7 +44,7 @@ func pull(into, from *Log) *Log {
 	return into
 }
 
-func changeAtRandom(t *rapid.T, log *Log, copy byte) *Log {
+func changeAtRandom(t *rapid.T, log *Log, copyNumber byte) *Log {
 	s := log.Resolve()
 	if len(s.Members) == 0 {
 		return log
@@ -62,7 +62,7 @@ func changeAtRandom(t *rapid.T, log *Log, copy byte) *Log {
 		return log
 	}
 	r := begin(s, author, parseChange(verb+subject+role))
-	r.Nonce[15] = copy
+	r.Nonce[15] = copyNumber
 	self := s.Member(r.Author)
 	if self.Role != Admin {
 		r.Grant = rapid.SampledFrom(self.grants).Draw(t, "grant").ID
@@ -91,7 +91,7 @@ func arriveAtRandom(t *rapid.T, s *State) *State {
 	if len(refused) > 0 {
 		t.Fatalf("early records were refused: %v", refused)
 	}
-	wantSame(t, "a part of the log", partial.Resolve(), s.Log.Past(func(e *Entry) bool { return partial.Knows(e.ID) }).Resolve())
+	wantSame(t, "a part of the log", partial.Resolve(), s.Log.WithAncestors(func(e *Entry) bool { return partial.Knows(e.ID) }).Resolve())
 	return b.state()
 }
 

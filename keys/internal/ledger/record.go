@@ -34,8 +34,8 @@ func malformedLine(number int) error { return fmt.Errorf("its line %d is malform
 var ErrIncomplete = errors.New("incomplete record")
 
 // ID is the SHA-256 of a record's signed text, or of a name key.
-// A record's leaves the signature out: anybody can re-encode a signature, and a replayed
-// removal under a new ID would undo a later admission.
+// A record's ID does not cover its signature, because anybody can re-encode that,
+// and a removal that was replayed under a new ID would undo a later admission.
 type ID [sha256.Size]byte
 
 func (id ID) String() string { return hex.EncodeToString(id[:]) }

@@ -58,7 +58,7 @@ func TestRolesOnForks(t *testing.T) {
 			if disputed := len(state.Disputes()) > 0; disputed != c.disputed {
 				t.Errorf("disputed is %v", disputed)
 			}
-			before := state.Log.Past(func(e *Entry) bool { return e.ID == left.last().ID() }).Resolve()
+			before := state.Log.WithAncestors(func(e *Entry) bool { return e.ID == left.last().ID() }).Resolve()
 			if overturned := len(state.Overturned(before)) > 0; overturned != c.overturned {
 				t.Errorf("overturned is %v", overturned)
 			}

@@ -11,9 +11,9 @@ import (
 )
 
 // Every record's signature carries this critical notation (RFC 9580, section
-// 5.2.3.24). A prefix in the text would not do: a member can be talked into
-// signing any text. Being critical, it also keeps a record's signature from
-// passing for a file's.
+// 5.2.3.24). A prefix in the text would not be enough, since a member can be
+// talked into signing any text. Because the notation is critical, a record's
+// signature is also never accepted as a file's.
 const (
 	NotationName  = "membership@pgpfs.invalid"
 	NotationValue = "1"

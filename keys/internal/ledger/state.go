@@ -116,13 +116,13 @@ func (s *State) Member(fingerprint string) *Person {
 	return nil
 }
 
-// Counting returns the records that have any effect, with their ancestors.
-func (s *State) Counting() *Log { return s.Log.Past(s.resolver.counts) }
+// InEffect returns the records that have any effect, with their ancestors.
+func (s *State) InEffect() *Log { return s.Log.WithAncestors(s.resolver.counts) }
 
 // Format returns the vault format that a reader needs for the records that count.
 func (s *State) Format() int {
 	format := 1
-	for _, e := range s.Counting().entries {
+	for _, e := range s.InEffect().entries {
 		format = max(format, e.Format())
 	}
 	return format
@@ -142,7 +142,7 @@ func (s *State) UnknownSetting() (name string, _ *Entry) {
 // Heads returns the parents for a new record. It leaves out void records, so
 // that nothing comes to depend on them.
 func (s *State) Heads() []ID {
-	counting := s.Counting().entries
+	counting := s.InEffect().entries
 	isParent := make([]bool, s.Log.serials)
 	for _, e := range counting {
 		for _, parent := range e.parents {

@@ -292,7 +292,7 @@ func (s *Inspection) overturning() (removals []*ledger.Entry) {
 			removals = append(removals, e)
 		}
 	}
-	pinned := s.log.Past(func(e *ledger.Entry) bool { return s.pin.seen[e.ID] })
+	pinned := s.log.WithAncestors(func(e *ledger.Entry) bool { return s.pin.seen[e.ID] })
 	if len(removals) == 0 || pinned.Entry(s.first) == nil || len(s.State.Overturned(pinned.Resolve())) == 0 {
 		return nil
 	}

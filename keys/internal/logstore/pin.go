@@ -166,7 +166,7 @@ func (p *pin) record(id ledger.ID) (*ledger.Record, error) {
 
 // add pins the records that count. Void ones are not pinned, so anybody may delete them.
 func (p *pin) add(state *ledger.State) error {
-	for _, e := range state.Counting().Entries() {
+	for _, e := range state.InEffect().Entries() {
 		if p.seen[e.ID] {
 			continue
 		}

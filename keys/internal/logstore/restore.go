@@ -9,9 +9,36 @@ import (
 )
 
 // Restore makes the log at a location agree with its pin. It writes back what is
-// missing or edited and renames what is forged, deleting nothing. It returns
-// how many files it changed.
-func (p Location) Restore() (changed int, err error) { return p.restore(ledger.ID{}, true) }
+// missing or edited, and renames what is forged and a flood of void records. It
+// deletes nothing, and returns how many files it changed.
+func (p Location) Restore() (changed int, err error) {
+	if changed, err = p.restore(ledger.ID{}, true); err != nil {
+		return changed, err
+	}
+	skipped, err := p.setAsideSkipped()
+	return changed + skipped, err
+}
+
+// setAsideSkipped renames the void records that are too many to read. The first
+// release of pgpfs refuses a log that has thousands of them.
+func (p Location) setAsideSkipped() (changed int, err error) {
+	s, err := p.Inspect(ledger.ID{})
+	if err != nil || s.log.Skipped() == 0 {
+		return 0, nil // opening the vault reports a fault
+	}
+	log, err := safefile.Open(p.Dir(), MetaName, logName)
+	if err != nil {
+		return 0, err
+	}
+	defer log.Close()
+	for id := range s.log.SkippedIDs() {
+		if err := setAside(log, s.folder.names[id]); err != nil {
+			return changed, err
+		}
+		changed++
+	}
+	return changed, nil
+}
 
 // restore leaves authentic records in place unless withOverturning is set.
 func (p Location) restore(first ledger.ID, withOverturning bool) (changed int, err error) {

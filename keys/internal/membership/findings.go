@@ -89,7 +89,9 @@ func (v *Vault) Check() []roster.Finding {
 		}
 	}
 	if n := snap.state.Log.Skipped(); n > 0 {
-		found = append(found, roster.Finding{Detail: fmt.Sprintf("%d more records have no effect, and were not read: end their authors' access to the storage", n)})
+		found = append(found, roster.Finding{
+			Detail: fmt.Sprintf("%d more records have no effect, and were skipped; end their authors' access to the storage", n), Fix: snap.command("fsck --repair"),
+		})
 	}
 	if snap.formatBehind {
 		found = append(found, roster.Finding{

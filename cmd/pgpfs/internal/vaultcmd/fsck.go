@@ -126,7 +126,7 @@ func repairLog(ctx context.Context, dir string, p keys.Passphrase) ([]blockstore
 	if n == 0 {
 		return nil, err
 	}
-	detail := "put back " + cli.Count(n, "missing or changed file") + " of the membership log"
+	detail := "put back or set aside " + cli.Count(n, "file") + " of the membership log"
 	return []blockstore.Problem{{Path: ".pgpfs", Kind: membershipKind, Detail: detail, Repaired: true}}, err
 }
 
