@@ -71,7 +71,7 @@ func (l *Log) authorKey(e *Entry) (*packet.PublicKey, error) {
 		if e.Follows(earlier) {
 			author.mergeCertificates(e.Author, earlier)
 			for _, d := range earlier.delegates {
-				if d.Owner == e.Author && author.MayRecord(d) {
+				if d.Owner == e.Author && author.MaySignRecords(d) {
 					author.signers = append(author.signers, d)
 				}
 			}

@@ -98,9 +98,9 @@ func (p *Person) SigningKey(sig *packet.Signature) (*packet.PublicKey, error) {
 // MaySign reports whether d's signatures on files count as the member's.
 func (p *Person) MaySign(d *Delegate) bool { return slices.Contains(p.signers, d) }
 
-// MayRecord reports whether d can sign records for the member. One from an
+// MaySignRecords reports whether d can sign records for the member. One from an
 // earlier membership cannot.
-func (p *Person) MayRecord(d *Delegate) bool {
+func (p *Person) MaySignRecords(d *Delegate) bool {
 	return d.Signs && d.Entry.authorAdmission() == p.Admission
 }
 

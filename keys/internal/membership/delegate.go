@@ -105,7 +105,7 @@ func (id *identity) openDelegates(ctx context.Context, snap *Snapshot) (signs bo
 		if k.Delegate == d.Cert {
 			recipient = d
 		}
-		if k.Key != nil && d.WrappedTo == ledger.Fingerprint(k.Key) && self.MayRecord(d) && snap.state.Verdict(d.Entry) == ledger.Effective {
+		if k.Key != nil && d.WrappedTo == ledger.Fingerprint(k.Key) && self.MaySignRecords(d) && snap.state.Verdict(d.Entry) == ledger.Effective {
 			own = d
 		}
 	}
