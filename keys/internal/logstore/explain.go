@@ -33,7 +33,7 @@ func (p Location) Explain(err error) error {
 			return fault.Explain(fault.ErrNotVault, "%s is not a vault: it does not exist\nto make one, run: pgpfs init %s", dir, word)
 		}
 		return fault.Explain(fault.ErrNotVault, "%s is not a vault: %v\nto make it one, run: pgpfs init %s\n"+
-			"to use a plain folder of .gpg files, add --allow-unsigned", dir, trouble, word)
+			"to use a plain folder of .gpg files, add --allow-unsigned to mount, cat, who, export or fsck", dir, trouble, word)
 	case Unfinished:
 		return fault.Explain(fault.ErrFormat, "%s is not a whole vault: %v\nwait for it to be copied in full, "+
 			"or run 'pgpfs fsck --repair' on a machine that has used it\n%s", dir, trouble, salvage)
