@@ -111,6 +111,118 @@ linters:
           deny:
             - { pkg: pgpfs/fs, desc: blockstore lies below fs }
             - { pkg: github.com/hanwen/go-fuse, desc: only fs speaks FUSE }
+        # Likewise in blockstore/internal.
+        blockstore-check:
+          files: ["${base-path}/blockstore/internal/{check,rekey,transfer,recovery}/**", "!$test"]
+          deny:
+            - { pkg: pgpfs/blockstore/internal/check, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/rekey, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/transfer, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/recovery, desc: it is not in a lower row }
+        blockstore-openfile:
+          files: ["${base-path}/blockstore/internal/{openfile,job}/**", "!$test"]
+          deny:
+            - { pkg: pgpfs/blockstore/internal/check, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/rekey, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/transfer, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/recovery, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/openfile, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/job, desc: it is not in a lower row }
+        blockstore-replay:
+          files: ["${base-path}/blockstore/internal/{replay,special,measure,prefetch}/**", "!$test"]
+          deny:
+            - { pkg: pgpfs/blockstore/internal/check, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/rekey, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/transfer, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/recovery, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/openfile, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/job, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/replay, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/special, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/measure, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/prefetch, desc: it is not in a lower row }
+        blockstore-tree:
+          files: ["${base-path}/blockstore/internal/tree/**", "!$test"]
+          deny:
+            - { pkg: pgpfs/blockstore/internal/check, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/rekey, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/transfer, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/recovery, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/openfile, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/job, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/replay, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/special, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/measure, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/prefetch, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/tree, desc: it is not in a lower row }
+        blockstore-inode:
+          files: ["${base-path}/blockstore/internal/inode/**", "!$test"]
+          deny:
+            - { pkg: pgpfs/blockstore/internal/check, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/rekey, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/transfer, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/recovery, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/openfile, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/job, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/replay, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/special, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/measure, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/prefetch, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/tree, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/inode, desc: it is not in a lower row }
+        blockstore-message:
+          files: ["${base-path}/blockstore/internal/{message,listing}/**", "!$test"]
+          deny:
+            - { pkg: pgpfs/blockstore/internal/check, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/rekey, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/transfer, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/recovery, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/openfile, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/job, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/replay, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/special, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/measure, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/prefetch, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/tree, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/inode, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/message, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/listing, desc: it is not in a lower row }
+        blockstore-members:
+          files: ["${base-path}/blockstore/internal/{members,workdir,hardlinks,folder,room}/**", "!$test"]
+          list-mode: lax
+          allow:
+            - pgpfs/blockstore/internal/backing
+            - pgpfs/blockstore/internal/machine
+            - pgpfs/blockstore/internal/names
+            - pgpfs/blockstore/internal/journal
+            - pgpfs/blockstore/internal/lineage
+            - pgpfs/blockstore/internal/overlay
+            - pgpfs/blockstore/internal/xattrs
+            - pgpfs/blockstore/internal/symlinks
+            - pgpfs/blockstore/internal/plaintree
+            - pgpfs/blockstore/internal/flock
+            - pgpfs/blockstore/internal/report
+          deny:
+            - { pkg: pgpfs/blockstore/internal, desc: it is not in a lower row }
+        blockstore-backing:
+          files: ["${base-path}/blockstore/internal/{backing,machine}/**", "!$test"]
+          list-mode: lax
+          allow:
+            - pgpfs/blockstore/internal/names
+            - pgpfs/blockstore/internal/journal
+            - pgpfs/blockstore/internal/lineage
+            - pgpfs/blockstore/internal/overlay
+            - pgpfs/blockstore/internal/xattrs
+            - pgpfs/blockstore/internal/symlinks
+            - pgpfs/blockstore/internal/plaintree
+            - pgpfs/blockstore/internal/flock
+            - pgpfs/blockstore/internal/report
+          deny:
+            - { pkg: pgpfs/blockstore/internal, desc: it is not in a lower row }
+        blockstore-names:
+          files: ["${base-path}/blockstore/internal/{names,journal,lineage,overlay,xattrs,symlinks,plaintree,flock,report}/**", "!$test"]
+          deny:
+            - { pkg: pgpfs/blockstore/internal, desc: it is not in a lower row }
         fs:
           files: ["${base-path}/fs/**", "!$test"]
           deny:

@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"testing"
 
+	"pgpfs/blockstore/internal/inode"
 	"pgpfs/keys"
 )
 
@@ -27,7 +28,7 @@ func BenchmarkCreateSmallFile(b *testing.B) {
 
 func BenchmarkLookup(b *testing.B) {
 	v := benchVault(b)
-	h, attr, err := v.Create(Root, "f", 0o644, processOwner())
+	h, attr, err := v.Create(Root, "f", 0o644, inode.ProcessOwner())
 	must(b, err)
 	must(b, h.Close())
 	for b.Loop() {

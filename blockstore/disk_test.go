@@ -12,6 +12,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"pgpfs/blockstore/internal/workdir"
 )
 
 // A disk models what a power cut leaves of a vault: for each file the content
@@ -21,10 +23,10 @@ type disk struct {
 	t    testing.TB
 	root string
 	data map[uint64][]byte
-	dirs map[uint64]listing
+	dirs map[uint64]dirents
 }
 
-type listing map[string]dirent
+type dirents map[string]dirent
 
 type dirent struct {
 	inode uint64
@@ -41,7 +43,7 @@ func direntOf(t testing.TB, at string) dirent {
 // readDisk returns a disk on which all that is now in root is durable.
 func readDisk(t testing.TB, root string) *disk {
 	t.Helper()
-	d := &disk{t, root, map[uint64][]byte{}, map[uint64]listing{}}
+	d := &disk{t, root, map[uint64][]byte{}, map[uint64]dirents{}}
 	d.sync(root, true)
 	return d
 }
@@ -56,7 +58,7 @@ func (d *disk) sync(at string, recursive bool) {
 	}
 	entries, err := os.ReadDir(at)
 	must(d.t, err)
-	d.dirs[self.inode] = listing{}
+	d.dirs[self.inode] = dirents{}
 	for _, e := range entries {
 		d.dirs[self.inode][e.Name()] = direntOf(d.t, at+"/"+e.Name())
 		if recursive {
@@ -87,7 +89,7 @@ const killed = "a kill"
 // images returns the vault after a kill, and after various power cuts.
 func (d *disk) images() []image {
 	now := readDisk(d.t, d.root)
-	isWork := func(dir string) bool { return strings.HasPrefix(dir, controlDir) }
+	isWork := func(dir string) bool { return strings.HasPrefix(dir, workdir.ControlDir) }
 	keepsNames := map[string]func(dir string) bool{
 		"all":      func(string) bool { return true },
 		"no":       func(string) bool { return false },

@@ -7,11 +7,6 @@
 // [Vault.Lookup] on, name entries by [NodeID] and return errors that wrap a
 // [syscall.Errno]; they leave permission checks to the caller.
 //
-// A write goes from [Handle.WriteAt] (handle.go) to the open file's state
-// (file.go), which keeps it in an overlay or streams it into a draft
-// (draft.go). A close or fsync saves the file (save.go): into its journal
-// (journal.go), or as a new message that takes the old one's place (install.go).
-//
-// Locks are taken in this order: file.mu, Vault.writers (which also excludes
-// other processes), Vault.namespace, tree.mu. Nothing slow happens under the last three.
+// This package only opens and closes the parts in internal/ (vault.go), and composes
+// each operation of them. docs/architecture.md says what each part does.
 package blockstore

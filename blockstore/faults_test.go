@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"pgpfs/blockstore/internal/names"
+	"pgpfs/blockstore/internal/workdir"
 	"pgpfs/keys"
 )
 
@@ -66,7 +67,11 @@ func databaseSteps(before []byte) func() []step {
 				return andThen(write(len(first), "second commit"), func() error { return h.Flush(func() bool { return true }) })
 			}, second, false},
 			{func(v *Vault) error {
-				_, err := v.SetAttr(v.ctx, h.f.node.id, Change{Size: new(int64(len(third)))})
+				n, err := v.tree.Resolve(storyFile)
+				if err != nil {
+					return err
+				}
+				_, err = v.SetAttr(v.ctx, n.ID(), Change{Size: new(int64(len(third)))})
 				return andThen(err, h.Sync)
 			}, third, true},
 			{func(*Vault) error { return errors.Join(h.Flush(nil), h.Close()) }, third, true},
@@ -85,7 +90,7 @@ func stories() []story {
 	small, other, large := noise(1, 3000), noise(2, 2000), noise(3, testJournalFrom)
 	return []story{
 		{name: "overwrite", before: small, steps: overwriteWith(other)},
-		{name: "stream", before: small, steps: overwriteWith(noise(4, streamFrom+5000))},
+		{name: "stream", before: small, steps: overwriteWith(noise(4, streamedSize+5000))},
 		{name: "overwrite with links", before: small, linked: true, steps: overwriteWith(other)},
 		{name: "create and sync", steps: func() []step {
 			return []step{{func(v *Vault) error {
@@ -101,12 +106,12 @@ func stories() []story {
 			return []step{
 				{func(v *Vault) error { return put(v, "d/f.new", os.O_CREATE, other) }, small, true},
 				{func(v *Vault) error {
-					dir, err := v.resolve("d")
-					return andThen(err, func() error { return v.Rename(dir.id, "f.new", dir.id, "f", Replace) })
+					dir, err := v.tree.Resolve("d")
+					return andThen(err, func() error { return v.Rename(dir.ID(), "f.new", dir.ID(), "f", Replace) })
 				}, other, false},
 				{func(v *Vault) error {
-					dir, err := v.resolve("d")
-					return andThen(err, func() error { return v.SyncDir(dir.id) })
+					dir, err := v.tree.Resolve("d")
+					return andThen(err, func() error { return v.SyncDir(dir.ID()) })
 				}, other, true},
 			}
 		}},
@@ -129,9 +134,9 @@ func (s story) prepare(t *testing.T) *rig {
 		must(t, put(v, storyFile, os.O_CREATE, s.before))
 	}
 	if s.linked {
-		n, err := v.resolve(storyFile)
+		n, err := v.tree.Resolve(storyFile)
 		must(t, err)
-		_, err = v.Link(n.id, Root, "g")
+		_, err = v.Link(n.ID(), Root, "g")
 		must(t, err)
 	}
 	must(t, v.Close())
@@ -159,7 +164,7 @@ func (s story) verify(r *rig, event string, allowed [][]byte) {
 			t.Fatalf("after %s: its two names have parted", event)
 		}
 	}
-	if ours, _, err := v.leftovers(); err != nil || slices.ContainsFunc(ours, func(f workFile) bool { return f.role != roleDamaged }) {
+	if ours, _, err := v.work.Leftovers(); err != nil || slices.ContainsFunc(ours, func(f workdir.File) bool { return f.Role != workdir.Damaged }) {
 		t.Fatalf("after %s: recovery left %v; error: %v; recovery: %+v", event, ours, err, v.recovered)
 	}
 }
@@ -347,8 +352,8 @@ func (s story) crashDuringRecovery(r *rig, crashes []crash) (tried int) {
 	for _, first := range slices.Backward(crashes) {
 		var roles []string
 		for name := range first.files {
-			if f, ok := parseWorkFile(strings.TrimPrefix(name, workDir+"/")); ok && f.holdsChanges() && first.cause == killed {
-				roles = append(roles, string(f.role))
+			if f, ok := workdir.Parse(strings.TrimPrefix(name, workdir.Path+"/")); ok && f.HoldsChanges() && first.cause == killed {
+				roles = append(roles, string(f.Role))
 			}
 		}
 		slices.Sort(roles)

@@ -1,13 +1,14 @@
 package blockstore
 
 import (
-	"bytes"
 	"errors"
 	"os"
 	"strings"
 	"syscall"
 	"testing"
 
+	"pgpfs/blockstore/internal/message"
+	"pgpfs/blockstore/internal/workdir"
 	"pgpfs/keys"
 	"pgpfs/openpgp"
 )
@@ -34,14 +35,14 @@ func TestPlantedIntentIsNotPassedOn(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			r, v := openNew(t)
-			to, err := v.audienceOf(v.tree.root)
+			to, err := v.members.AudienceOf(v.tree.Root())
 			must(t, err)
-			b := v.blueprintFor(&node{format: syscall.S_IFREG}, nil, to)
-			change(&b.label)
-			m, err := v.compose(b, strings.NewReader("not for the members"))
+			b := message.Spec{Audience: to, Label: openpgp.Label{Vault: to.Roster.VaultID}}
+			change(&b.Label)
+			m, err := v.messages.Compose(b, strings.NewReader("not for the members"))
 			must(t, err)
-			defer m.close()
-			must(t, v.copyToWork(m, workFile{machine: v.work.self.MachineID, process: "dead", tag: "1", role: roleIntent}))
+			defer m.Close()
+			must(t, v.work.CopyIn(m.File, m.Info, workdir.File{Machine: v.work.MachineID(), Process: "dead", Tag: "1", Role: workdir.Intent}))
 
 			next := r.open(nil)
 			defer next.Close()
@@ -58,9 +59,9 @@ func TestEditWithoutAHandleLeavesTheCacheCold(t *testing.T) {
 	other := r.open(nil)
 	must(t, errors.Join(put(other, "f", os.O_TRUNC, []byte("latest")), other.Close()))
 
-	n, err := v.resolve("f")
+	n, err := v.tree.Resolve("f")
 	must(t, err)
-	must(t, v.EditXattrs(t.Context(), n.id, func(attrs map[string][]byte) error {
+	must(t, v.EditXattrs(t.Context(), n.ID(), func(attrs map[string][]byte) error {
 		attrs["user.a"] = nil
 		return nil
 	}))
@@ -121,7 +122,7 @@ func TestRemovedFileWithALinkOutsideIsReleased(t *testing.T) {
 	must(t, v.Unlink(Root, "f"))
 	_, err = h.Append([]byte("new"))
 	must(t, errors.Join(err, h.Close()))
-	if open := v.tree.openFiles(); len(open) > 0 {
+	if open := v.nodes.OpenNodes(); len(open) > 0 {
 		t.Errorf("%d files are still open", len(open))
 	}
 }
@@ -158,24 +159,4 @@ func TestExportDropsSetuid(t *testing.T) {
 	if info, err := os.Stat(dest + "/program"); err != nil || info.Mode() != 0o755 || len(report.Notes) != 1 {
 		t.Errorf("exported as %v with the notes %+v; error: %v", info, report.Notes, err)
 	}
-}
-
-func TestPrefetchedFileIsNotServedOnceReplaced(t *testing.T) {
-	r, v := openNew(t)
-	other := r.open(nil)
-	defer other.Close()
-	for _, name := range []string{"a", "d/b", "d/c"} {
-		must(t, put(other, name, os.O_CREATE, []byte("old "+name)))
-	}
-	first, err := v.resolve("a")
-	must(t, err)
-	v.prefetcher.from, v.prefetcher.window = new(first.someLink()), quickPrefetch
-	for v.prefetchNext() {
-	}
-	if queue := v.prefetcher.queue; len(queue) != 2 || queue[0].version == nil || queue[1].version == nil {
-		t.Fatalf("prefetched %+v", queue)
-	}
-	must(t, put(other, "d/c", os.O_TRUNC, bytes.ToUpper([]byte("new d/c"))))
-	wantContent(t, v, "d/b", "old d/b")
-	wantContent(t, v, "d/c", "NEW D/C")
 }

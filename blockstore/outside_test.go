@@ -5,19 +5,23 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
+	"pgpfs/blockstore/internal/inode"
+	"pgpfs/blockstore/internal/message"
+	"pgpfs/blockstore/internal/workdir"
 	"pgpfs/keys"
 )
 
 func linkPath(t *testing.T, v *Vault, from, name string) {
 	t.Helper()
-	n, err := v.resolve(from)
+	n, err := v.tree.Resolve(from)
 	must(t, err)
-	_, err = v.Link(n.id, Root, name)
+	_, err = v.Link(n.ID(), Root, name)
 	must(t, err)
 }
 
@@ -47,8 +51,8 @@ func TestSnapshotCostsNoWalkPerFileAndPinsNoNode(t *testing.T) {
 		}
 		v.Forget(attr.ID, 1)
 	}
-	if len(v.tree.nodes) != 1 {
-		t.Errorf("%d nodes are kept", len(v.tree.nodes))
+	if v.nodes.Len() != 1 {
+		t.Errorf("%d nodes are kept", v.nodes.Len())
 	}
 	for i := range files {
 		must(t, v.Rename(Root, fmt.Sprint(i), Root, fmt.Sprint("moved", i), Replace))
@@ -82,9 +86,9 @@ func TestTornFileIsRecoveredWithoutChangingItsSnapshot(t *testing.T) {
 	must(t, put(v, "a", os.O_TRUNC, noise(2, 5000)))
 	next, err := os.ReadFile(r.dir + "/a.gpg")
 	must(t, err)
-	torn, snapshot := append(next[:2000:2000], old[2000:]...), memoryDir(t)+"/a"
-	intent := workFile{machine: v.work.self.MachineID, process: "dead", tag: fmt.Sprintf("1-%x", headOf(old)), role: roleIntent}
-	must(t, errors.Join(os.WriteFile(r.dir+"/a.gpg", torn, 0), os.Link(r.dir+"/a.gpg", snapshot), os.WriteFile(r.dir+"/"+workDir+"/"+intent.name(), next, 0o644)))
+	torn, snapshot := slices.Concat(next[:2000], old[2000:]), memoryDir(t)+"/a"
+	intent := workdir.File{Machine: v.work.MachineID(), Process: "dead", Tag: fmt.Sprintf("1-%x", message.HashHeader(old)), Role: workdir.Intent}
+	must(t, errors.Join(os.WriteFile(r.dir+"/a.gpg", torn, 0), os.Link(r.dir+"/a.gpg", snapshot), os.WriteFile(r.dir+"/"+workdir.Path+"/"+intent.Name(), next, 0o644)))
 
 	recovered := r.open(nil)
 	defer recovered.Close()
@@ -101,7 +105,7 @@ func TestPassingErrorIsNotRemembered(t *testing.T) {
 	r := newRig(t, keys.CreateOptions{HideNames: true})
 	v, long := r.open(nil), strings.Repeat("l", 200)
 	must(t, put(v, long, os.O_CREATE, []byte("ten bytes!")))
-	_, err := v.Symlink(Root, "link", "target", processOwner())
+	_, err := v.Symlink(Root, "link", "target", inode.ProcessOwner())
 	must(t, errors.Join(err, v.Close()))
 	look := func(v *Vault) string {
 		listed, _, listErr := v.List(Root)

@@ -13,12 +13,17 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"pgpfs/blockstore/internal/members"
+	"pgpfs/blockstore/internal/message"
+	"pgpfs/blockstore/internal/tree"
+	"pgpfs/blockstore/internal/workdir"
 	"pgpfs/keys"
+	"pgpfs/openpgp"
 )
 
 func wantMembers(t *testing.T, v *Vault, want int) {
 	t.Helper()
-	if got := v.freshView().roster.Members; len(got) != want {
+	if got := v.members.Fresh().Roster.Members; len(got) != want {
 		t.Fatalf("the members are %v, want %d", got, want)
 	}
 }
@@ -38,19 +43,19 @@ func TestReencryptionLeavesAFalseAuthorToItsSigner(t *testing.T) {
 	r, a := openNew(t)
 	b := r.join(a, "B <b@example.org>").use()
 	r.join(a, "C <c@example.org>")
-	to, err := b.audienceOf(b.tree.root)
+	to, err := b.members.AudienceOf(b.tree.Root())
 	must(t, err)
-	spec := b.blueprintFor(&node{format: syscall.S_IFREG}, nil, to)
-	for _, member := range to.roster.Members {
+	spec := message.Spec{Audience: to, Label: openpgp.Label{Vault: to.Roster.VaultID}}
+	for _, member := range to.Roster.Members {
 		if strings.HasPrefix(member.UserID, "A") {
-			spec.label.Author = fingerprintOf(member)
+			spec.Label.Author = members.FingerprintOf(member)
 		}
 	}
-	m, err := b.compose(spec, strings.NewReader("A owes B"))
+	m, err := b.messages.Compose(spec, strings.NewReader("A owes B"))
 	must(t, err)
-	defer m.close()
-	message := make([]byte, m.info.Size)
-	_, err = m.file.ReadAt(message, 0)
+	defer m.Close()
+	message := make([]byte, m.Info.Size)
+	_, err = m.File.ReadAt(message, 0)
 	must(t, errors.Join(err, os.WriteFile(r.dir+"/claim.gpg", message, 0o644)))
 
 	_, err = a.Rekey(t.Context(), RekeyOptions{All: true}, nil)
@@ -70,7 +75,7 @@ func TestReencryptionLeavesAFalseAuthorToItsSigner(t *testing.T) {
 func TestStrayEntriesDoNotPreventARemoval(t *testing.T) {
 	inPlaceOfWork := func(create func(at string) error) func(string) error {
 		return func(vault string) error {
-			return errors.Join(os.RemoveAll(vault+"/"+workDir), create(vault+"/"+workDir))
+			return errors.Join(os.RemoveAll(vault+"/"+workdir.Path), create(vault+"/"+workdir.Path))
 		}
 	}
 	for name, c := range map[string]struct {
@@ -82,7 +87,7 @@ func TestStrayEntriesDoNotPreventARemoval(t *testing.T) {
 		"work is a FIFO":    {inPlaceOfWork(func(at string) error { return unix.Mkfifo(at, 0o644) }), "not a directory"},
 		"socket":            {func(vault string) error { return unix.Mknod(vault+"/.pgpfs-attrs.gpg", unix.S_IFSOCK|0o644, 0) }, "no such device"},
 		"undecodable name":  {func(vault string) error { return os.Mkdir(vault+"/%%-"+strings.Repeat("a", 32), 0o755) }, "cannot be read"},
-		"deep nesting":      {func(vault string) error { return os.MkdirAll(vault+strings.Repeat("/d", maxDepth+1), 0o755) }, "directories deep"},
+		"deep nesting":      {func(vault string) error { return os.MkdirAll(vault+strings.Repeat("/d", tree.MaxDepth+1), 0o755) }, "directories deep"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r, a := openNew(t)
@@ -124,7 +129,7 @@ func TestFileThatCannotBeVouchedForCanBeAdopted(t *testing.T) {
 
 func TestImportAndExportStopAtTheSameDepth(t *testing.T) {
 	_, v := openNew(t)
-	src, dest, deepest := memoryDir(t), memoryDir(t), strings.Repeat("d/", maxDepth)
+	src, dest, deepest := memoryDir(t), memoryDir(t), strings.Repeat("d/", tree.MaxDepth)
 	must(t, errors.Join(os.MkdirAll(filepath.Join(src, deepest, "beyond"), 0o755), os.WriteFile(filepath.Join(src, deepest, "f"), nil, 0o644)))
 	report, err := v.Import(t.Context(), src, nil)
 	if must(t, err); len(report.Problems) != 1 || !mentions(report.Problems, "beyond") {

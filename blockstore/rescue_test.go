@@ -2,11 +2,15 @@ package blockstore
 
 import (
 	"bytes"
+	"encoding/hex"
 	"os"
 	"strings"
 	"testing"
 
+	"pgpfs/blockstore/internal/message"
+	"pgpfs/blockstore/internal/workdir"
 	"pgpfs/keys"
+	"pgpfs/openpgp"
 )
 
 // contentsAfterKill returns every file of a copy of the vault as it is now, once recovered.
@@ -14,10 +18,10 @@ func (r *rig) contentsAfterKill() map[string][]byte {
 	r.t.Helper()
 	image := readDisk(r.t, r.dir).images()[0]
 	for name, inode := range image.files { // its writer is alive, so it gets the name of a dead one
-		if f, ok := parseWorkFile(strings.TrimPrefix(name, workDir+"/")); ok {
+		if f, ok := workdir.Parse(strings.TrimPrefix(name, workdir.Path+"/")); ok {
 			delete(image.files, name)
-			f.process = "dead"
-			image.files[workDir+"/"+f.name()] = inode
+			f.Process = "dead"
+			image.files[workdir.Path+"/"+f.Name()] = inode
 		}
 	}
 	crashed := &rig{r.t, r.home, memoryDir(r.t) + "/vault"}
@@ -36,7 +40,7 @@ func (r *rig) contentsAfterKill() map[string][]byte {
 		}
 		contents[stem] = content
 	}
-	if ours, _, err := v.leftovers(); err != nil || len(ours) > 0 {
+	if ours, _, err := v.work.Leftovers(); err != nil || len(ours) > 0 {
 		r.t.Fatalf("recovery left %v; error: %v; recovery: %+v", ours, err, v.recovered)
 	}
 	return contents
@@ -47,7 +51,7 @@ func TestAutosaveKeepsAFileInProgress(t *testing.T) {
 	steps := []struct {
 		size int
 		read bool
-	}{{10, false}, {5000, false}, {streamFrom + 1, false}, {3 * streamFrom, false}, {4 * streamFrom, true}, {5 * streamFrom, false}}
+	}{{10, false}, {5000, false}, {streamedSize + 1, false}, {3 * streamedSize, false}, {4 * streamedSize, true}, {5 * streamedSize, false}}
 	for name, old := range map[string][]byte{"new": nil, "over an empty file": {}, "over content": noise(1, 100)} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, keys.CreateOptions{})
@@ -60,9 +64,9 @@ func TestAutosaveKeepsAFileInProgress(t *testing.T) {
 			}
 			h, err := openPath(v, "log", flags)
 			must(t, err)
-			content, written := noise(2, 5*streamFrom), 0
+			content, written := noise(2, 5*streamedSize), 0
 			for _, step := range steps {
-				if old == nil && step.size <= streamFrom { // it is streamed by its first save
+				if old == nil && step.size <= streamedSize { // it is streamed by its first save
 					continue
 				}
 				if step.read {
@@ -72,7 +76,7 @@ func TestAutosaveKeepsAFileInProgress(t *testing.T) {
 				_, err = h.Append(content[written:step.size])
 				must(t, err)
 				written = step.size
-				h.f.saveUnasked()
+				v.files.Autosave(nodeAt(v, "log"))
 				want := map[string][]byte{"log": content[:written]}
 				if len(old) > 0 {
 					want = map[string][]byte{"log": old, "log (copy)": content[:written]}
@@ -103,13 +107,13 @@ func TestAutosavingALogCostsWhatItsGrowthCosts(t *testing.T) {
 			must(t, err)
 			defer h.Close()
 			const rounds = 100
-			saves := h.f.node.saves
+			saves := nodeAt(v, "log").State().Saves
 			for range rounds {
 				_, err = h.Append(noise(2, 10_000))
 				must(t, err)
-				h.f.saveUnasked()
+				v.files.Autosave(nodeAt(v, "log"))
 			}
-			if rewrites := int(h.f.node.saves - saves); rewrites > rounds/5 {
+			if rewrites := int(nodeAt(v, "log").State().Saves - saves); rewrites > rounds/5 {
 				t.Errorf("%d saves rewrote the file %d times", rounds, rewrites)
 			}
 		})
@@ -123,7 +127,7 @@ func TestLongOverwriteThatFailsKeepsBothVersions(t *testing.T) {
 	must(t, err)
 	_, err = h.Append([]byte("days of lines"))
 	must(t, err)
-	h.f.saveUnasked()
+	v.files.Autosave(nodeAt(v, "log"))
 	if _, err = h.WriteAt([]byte("beyond the disk"), 1<<60); err == nil || h.Close() == nil {
 		t.Fatal("the failure was not reported")
 	}
@@ -151,13 +155,17 @@ func TestJournalFoldedByTheFirstRelease(t *testing.T) {
 				_, err = h.WriteAt([]byte(patch), int64(off))
 				must(t, andThen(err, h.Sync))
 			}
-			b, err := h.f.blueprint()
+			to, err := v.members.AudienceOf(v.tree.Root())
 			must(t, err)
-			b.label.Version = h.f.position.Next
-			m, err := v.compose(b, bytes.NewReader(c.folded))
+			work, err := v.work.List()
 			must(t, err)
-			defer m.close()
-			must(t, m.draft.temp.Install(v.store.Root(), "f.gpg", 0))
+			next, err := hex.DecodeString(work[0].Tag)
+			must(t, err)
+			b := message.Spec{Audience: to, Label: openpgp.Label{Vault: to.Roster.VaultID, Version: [16]byte(next)}}
+			m, err := v.messages.Compose(b, bytes.NewReader(c.folded))
+			must(t, err)
+			defer m.Close()
+			must(t, m.Draft.Temp.Install(v.store.Root(), "f.gpg", 0))
 			wantContents(t, r.contentsAfterKill(), c.want)
 		})
 	}

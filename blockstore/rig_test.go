@@ -10,6 +10,7 @@ import (
 	"go.uber.org/goleak"
 
 	"pgpfs/blockstore/internal/backing"
+	"pgpfs/blockstore/internal/inode"
 	"pgpfs/keys"
 )
 
@@ -31,7 +32,11 @@ func memoryDir(t testing.TB) string {
 	return dir
 }
 
-const testJournalFrom = 16 << 10
+const (
+	testJournalFrom = 16 << 10
+	// streamedSize is where a file that is written in order begins to be streamed.
+	streamedSize = 256 << 10
+)
 
 // A rig is a user with a key and a vault.
 type rig struct {
@@ -55,7 +60,7 @@ func (r *rig) open(hook backing.Hook) *Vault {
 	r.t.Helper()
 	access, err := r.home.Open(r.t.Context(), r.dir, keys.OpenOptions{})
 	must(r.t, err)
-	v, err := Open(access, Options{tuning: tuning{hook: hook, noTimers: true, journalFrom: testJournalFrom}})
+	v, err := Open(access, Options{testOptions: testOptions{hook: hook, noTimers: true, journalFrom: testJournalFrom}})
 	must(r.t, err)
 	return v
 }
@@ -70,18 +75,18 @@ func noise(seed byte, n int) []byte {
 func openPath(v *Vault, at string, flags int) (*Handle, error) {
 	if flags&os.O_CREATE != 0 {
 		dir, name := path.Split(at)
-		parent, err := v.makeDirs(dir)
+		parent, err := v.editor.MakeDirs(dir)
 		if err != nil {
 			return nil, err
 		}
-		h, _, err := v.Create(parent.id, name, 0o644, processOwner())
+		h, _, err := v.Create(parent.ID(), name, 0o644, inode.ProcessOwner())
 		return h, err
 	}
-	n, err := v.resolve(at)
+	n, err := v.tree.Resolve(at)
 	if err != nil {
 		return nil, err
 	}
-	return v.OpenFile(v.ctx, n.id, flags)
+	return v.OpenFile(v.ctx, n.ID(), flags)
 }
 
 // put writes a file as cp does.
@@ -104,4 +109,10 @@ func get(v *Vault, at string) ([]byte, error) {
 	var content bytes.Buffer
 	err := v.Cat(v.ctx, at, &content)
 	return content.Bytes(), err
+}
+
+// nodeAt returns the node at a path, or nil.
+func nodeAt(v *Vault, at string) *inode.Node {
+	n, _ := v.tree.Resolve(at)
+	return n
 }

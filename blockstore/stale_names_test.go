@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 
+	"pgpfs/blockstore/internal/inode"
+	"pgpfs/blockstore/internal/tree"
 	"pgpfs/keys"
 )
 
@@ -97,10 +99,10 @@ func TestNamesUnderAnOldKeyAreMergedWithoutLoss(t *testing.T) {
 	before := r.dir + "/../before"
 	must(t, os.CopyFS(before, os.DirFS(r.dir)))
 	must(t, errors.Join(os.RemoveAll(before+"/.pgpfs"), os.Remove(before+"/.gitattributes")))
-	dir, err := v.resolve("a")
-	must(t, errors.Join(err, v.Unlink(dir.id, "late"), put(v, "new", os.O_CREATE, []byte("new"))))
-	inner, err := v.resolve("a/b")
-	must(t, errors.Join(err, v.Rename(Root, "new", inner.id, filepath.Base(long), Replace))) // not an edit of the old one
+	dir, err := v.tree.Resolve("a")
+	must(t, errors.Join(err, v.Unlink(dir.ID(), "late"), put(v, "new", os.O_CREATE, []byte("new"))))
+	inner, err := v.tree.Resolve("a/b")
+	must(t, errors.Join(err, v.Rename(Root, "new", inner.ID(), filepath.Base(long), Replace))) // not an edit of the old one
 	_, _, err = v.RemoveMember(t.Context(), "b@example.org", nil)
 	must(t, errors.Join(err, os.CopyFS(r.dir, os.DirFS(before))))
 
@@ -108,11 +110,11 @@ func TestNamesUnderAnOldKeyAreMergedWithoutLoss(t *testing.T) {
 		t.Fatalf("rekey: %+v; error: %v", report.Problems, err)
 	}
 	var contents []string
-	v.eachFile(t.Context(), v.tree.root, func(_ *node, at string) {
+	v.tree.Walk(t.Context(), v.tree.Root(), "", tree.Visitor{File: func(_ *inode.Node, at string) {
 		content, err := get(v, at)
 		must(t, err)
 		contents = append(contents, filepath.Dir(at)+" "+string(content))
-	})
+	}})
 	if slices.Sort(contents); !slices.Equal(contents, []string{"a old", "a/b new", "a/b old"}) {
 		t.Errorf("the vault holds %q", contents)
 	}

@@ -2,21 +2,36 @@ package blockstore
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"slices"
-	"sync"
-	"syscall"
-	"time"
+	"io/fs"
+	"path"
 
-	"pgpfs/openpgp"
+	"pgpfs/blockstore/internal/check"
+	"pgpfs/blockstore/internal/listing"
+	"pgpfs/blockstore/internal/names"
+	"pgpfs/blockstore/internal/tree"
 )
 
-const (
-	maxIncidents = 50
-	// repeatQuiet keeps a program that retries from flooding the log.
-	repeatQuiet = 10 * time.Second
-)
+// Dir returns the folder that holds the vault.
+func (v *Vault) Dir() string { return v.access.Dir() }
+
+// ReadOnly reports whether the vault cannot be changed, and why.
+func (v *Vault) ReadOnly() (reason string, readOnly bool) {
+	reason = v.gate.ReadOnly()
+	return reason, reason != ""
+}
+
+// Space is the capacity of the disk that holds a vault, as statfs reports it.
+type Space struct {
+	BlockSize               uint32
+	Blocks, Free, Available uint64
+	Files, FreeFiles        uint64
+}
+
+// Space measures the disk that holds the vault.
+func (v *Vault) Space() (Space, error) {
+	space, err := v.store.Space()
+	return Space(space), err
+}
 
 // Status is what a program that uses the vault cannot see for itself.
 type Status struct {
@@ -28,75 +43,71 @@ type Status struct {
 	Refusals []Refusal
 }
 
-// A Refusal is the reason behind an error that a program saw.
-type Refusal struct {
-	Time         time.Time
-	Path, Reason string
-}
-
-type incidents struct {
-	mu        sync.Mutex
-	conflicts []string
-	refusals  []Refusal
-}
-
 // Status reports on this process's use of the vault. It never waits for the disk.
 func (v *Vault) Status() Status {
-	var s Status
-	for _, f := range v.tree.openFiles() {
-		var unsaved bool
-		if v.tree.locked(func() { unsaved = f.node.unsaved }); unsaved && !f.nameless() {
-			s.Unsaved = append(s.Unsaved, f.path())
+	conflicts, refusals := v.log.Latest()
+	return Status{Unsaved: v.files.Unsaved(), Conflicts: conflicts, Refusals: refusals}
+}
+
+// SaveClosed tries once more to store the files that programs have closed but
+// whose save failed. The error names each that is still not stored.
+func (v *Vault) SaveClosed() error {
+	v.observing.RLock()
+	defer v.observing.RUnlock()
+	if v.gate.Closing() {
+		return nil
+	}
+	return v.files.SaveClosed()
+}
+
+// FailWhenLocked ends the waiting for other processes, now and from now on.
+//
+// Each process of a machine locks the vault for the moment in which it changes
+// a name, and one that is stopped just then keeps the lock. Reading does not
+// need it, but a change waits for it without limit. After FailWhenLocked the
+// change soon fails with ENOLCK instead, and can be tried again.
+func (v *Vault) FailWhenLocked() { v.gate.FailWhenLocked() }
+
+// Locked reports whether another process holds the vault's lock, and whether
+// that process is known to be stopped.
+func (v *Vault) Locked() (locked, stopped bool) {
+	v.observing.RLock()
+	defer v.observing.RUnlock()
+	if v.ctx.Err() != nil {
+		return false, false
+	}
+	return v.gate.Locked()
+}
+
+// Conflicts returns the paths of all conflict copies, ours and sync tools'.
+func (v *Vault) Conflicts(ctx context.Context) (paths []string, err error) {
+	v.observing.RLock()
+	defer v.observing.RUnlock()
+	if v.ctx.Err() != nil {
+		return nil, fs.ErrClosed
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(v.ctx, cancel)()
+	v.tree.Walk(ctx, v.tree.Root(), "", tree.Visitor{Listed: func(dir string, l listing.Listing) {
+		for _, e := range l.Entries {
+			if names.IsConflict(e.Name) {
+				paths = append(paths, path.Join(dir, e.Name))
+			}
 		}
-	}
-	slices.Sort(s.Unsaved)
-	v.incidents.mu.Lock()
-	defer v.incidents.mu.Unlock()
-	s.Conflicts, s.Refusals = slices.Clone(v.incidents.conflicts), slices.Clone(v.incidents.refusals)
-	return s
+	}})
+	return paths, ctx.Err()
 }
 
-func keepLatest[T any](list []T, item T) []T {
-	return append(list[max(0, len(list)+1-maxIncidents):], item)
-}
+// IsConflictName reports whether a name, plain or stored, carries the mark of a conflict copy.
+func IsConflictName(name string) bool { return names.IsConflict(name) }
 
-// report logs why something could not be done to the file at path.
-func (v *Vault) report(path, what string, err error) {
-	r := Refusal{time.Now(), path, what + ": " + err.Error()}
-	in := &v.incidents
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	if i := slices.IndexFunc(in.refusals, func(o Refusal) bool { return o.Path == r.Path && o.Reason == r.Reason }); i >= 0 {
-		if r.Time.Sub(in.refusals[i].Time) < repeatQuiet {
-			return
-		}
-		in.refusals = slices.Delete(in.refusals, i, i+1)
-	}
-	in.refusals = keepLatest(in.refusals, r)
-	v.log.Error(what, "path", path, "reason", err.Error())
-}
-
-func (v *Vault) reportConflict(path, keptAs string) {
-	v.log.Warn("conflict: the file was changed both here and elsewhere; kept both versions", "path", path, "ours", keptAs)
-	v.incidents.mu.Lock()
-	defer v.incidents.mu.Unlock()
-	v.incidents.conflicts = keepLatest(v.incidents.conflicts, keptAs)
-}
-
-// refuse reports why n cannot be read. To a program every reason is EIO, so
-// that a mount is no oracle for whoever changes the ciphertext.
-func (v *Vault) refuse(n *node, err error) error {
-	if errors.Is(err, context.Canceled) {
-		return withErrno(syscall.EINTR, err)
-	}
-	path := v.tree.path(n)
-	if lacksMemberSignature(err) {
-		err = fmt.Errorf("%w; if you trust it, run `%s`, or pass --allow-unsigned", err, v.command("adopt", path))
-	}
-	v.report(path, "refused", err)
-	return withErrno(syscall.EIO, err)
-}
-
-func lacksMemberSignature(err error) bool {
-	return errors.Is(err, openpgp.ErrUnsigned) || errors.Is(err, openpgp.ErrUnknownSigner)
+// PlaintextWarning looks in the folder of a vault for files that are not
+// OpenPGP messages by their names. The vault ignores them, so whatever copies
+// the folder copies them in the clear. It needs no key.
+//
+// It returns a sentence that names a few and counts the rest, or "" if there are
+// none. If ctx ends first, that covers the upper levels, and comes with ctx's error.
+func PlaintextWarning(ctx context.Context, dir string) (string, error) {
+	return check.PlaintextWarning(ctx, dir)
 }

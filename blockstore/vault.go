@@ -1,7 +1,6 @@
 package blockstore
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,23 +8,22 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
-	"sync/atomic"
-	"syscall"
 
 	"pgpfs/blockstore/internal/backing"
-	"pgpfs/blockstore/internal/flock"
-	"pgpfs/blockstore/internal/folder"
-	"pgpfs/blockstore/internal/overlay"
+	"pgpfs/blockstore/internal/inode"
+	"pgpfs/blockstore/internal/measure"
+	"pgpfs/blockstore/internal/members"
+	"pgpfs/blockstore/internal/message"
+	"pgpfs/blockstore/internal/openfile"
+	"pgpfs/blockstore/internal/prefetch"
+	"pgpfs/blockstore/internal/recovery"
+	"pgpfs/blockstore/internal/replay"
+	"pgpfs/blockstore/internal/report"
 	"pgpfs/blockstore/internal/room"
+	"pgpfs/blockstore/internal/special"
+	"pgpfs/blockstore/internal/tree"
+	"pgpfs/blockstore/internal/workdir"
 	"pgpfs/keys"
-)
-
-const (
-	// overlayBudget is the memory for the changed blocks of all open files.
-	overlayBudget = 24 << 20
-	// maxStreams bounds the files that are encrypted as they are written.
-	// Further ones use their overlays.
-	maxStreams = 8
 )
 
 // Options says how to open a vault.
@@ -36,11 +34,11 @@ type Options struct {
 	// Log receives refusals, conflicts and warnings. It may be nil.
 	Log *slog.Logger
 
-	tuning
+	testOptions
 }
 
-// tuning lets a test of faults see every call, cause every save, and use small files.
-type tuning struct {
+// testOptions lets a test of faults see every call, cause every save, and use small files.
+type testOptions struct {
 	hook        backing.Hook
 	noTimers    bool
 	journalFrom int64
@@ -49,42 +47,30 @@ type tuning struct {
 // A Vault is an open vault. It is safe for concurrent use, and several
 // processes may have the same vault open.
 type Vault struct {
-	tuning
-	access      *keys.Access
-	store       *backing.Store
-	log         *slog.Logger
-	readOnly    string // the reason, if it is
-	foldsCase   bool   // the store takes "a" and "A" for one name
-	maxFileSize int64
+	access   *keys.Access
+	store    *backing.Store
+	log      *report.Log
+	members  *members.Tracker
+	work     *workdir.Dir
+	room     *room.Ledger
+	messages *message.Factory
+	nodes    *inode.Table
+	gate     *tree.Gate
+	tree     *tree.Tree
+	editor   *tree.Editor
+	special  *special.Reader
+	sizer    *measure.Sizer
+	prefetch *prefetch.Prefetcher
+	journals *replay.Index
+	files    *openfile.Table
+	recovery recovery.Recoverer
 
-	folder  *folder.Follower
-	writers *flock.Mutex // taken before namespace, to change stored names
-	closing atomic.Bool
+	recovered []Problem // what Open mended
 
-	// namespace is shared while a stored path is in use, and exclusive while
-	// stored names change.
-	namespace sync.RWMutex
-	tree      *tree
-
-	membership membership
-	work       *workspace
-	overlays   *overlay.Pool
-	room       *room.Ledger
-	journals   journalIndex
-	envelopes  envelopeSupply
-	autosaver  autosaver
-	streams    atomic.Int32
-	sizer      sizer
-	prefetcher prefetcher
-	lateEdits  lateEdits
-	incidents  incidents
-	recovered  []Problem // what Open mended
-
-	background sync.WaitGroup
-	observing  sync.RWMutex    // shared by calls that may overlap Close
-	ctx        context.Context // ends when the vault closes
-	stop       context.CancelFunc
-	closeOnce  func() error
+	ctx       context.Context // ends when the vault closes
+	stop      context.CancelFunc
+	observing sync.RWMutex // shared by the calls that may overlap Close
+	closeOnce func() error
 }
 
 // Open opens the vault that access unlocks. Unless it is read-only, it first
@@ -94,65 +80,54 @@ func Open(access *keys.Access, o Options) (*Vault, error) {
 	if err != nil {
 		return nil, err
 	}
-	v := &Vault{access: access, store: store, log: o.Log, tuning: o.tuning, tree: newTree(), sizer: newSizer()}
-	v.lateEdits.v = v
-	v.journalFrom = cmp.Or(v.journalFrom, defaultJournalFrom)
-	if v.log == nil {
-		v.log = slog.New(slog.DiscardHandler)
-	}
-	v.writers = store.NewMutex(func(holder flock.Holder) {
-		v.report(".", "changes are waiting for the vault's lock", fmt.Errorf("it is held by %s", holder))
-	})
+	v := &Vault{access: access, store: store, log: report.NewLog(o.Log, access.Dir())}
 	v.ctx, v.stop = context.WithCancel(context.Background())
-	v.closeOnce = sync.OnceValue(v.close)
-	if err := v.start(o); err != nil {
-		return nil, errors.Join(err, v.Close())
+	if err := v.assemble(o); err != nil {
+		v.stop()
+		return nil, errors.Join(err, store.Close())
 	}
+	v.closeOnce = sync.OnceValue(v.close)
+	if v.gate.ReadOnly() != "" {
+		v.recovery.WarnOfIntents()
+	} else if err := v.work.Register(); err != nil {
+		return nil, errors.Join(err, v.Close())
+	} else if !o.KeepLeftovers {
+		v.gate.Starting(func() { v.recovered = v.recovery.Run(v.ctx, false) })
+	}
+	v.journals.ReportHidden(v.ctx)
 	return v, nil
 }
 
-func (v *Vault) start(o Options) error {
-	view, err := v.firstView()
-	if err != nil {
+// assemble makes the parts, each from those before it. None has begun any work yet.
+func (v *Vault) assemble(o Options) (err error) {
+	if v.members, err = members.NewTracker(v.access, v.log); err != nil {
 		return err
 	}
-	v.readOnly = v.whyReadOnly(o, view.roster)
-	v.folder = folder.Follow(v.store, v.Dir(), sameVault(v.access, view.roster), v.log)
-	if !view.codec.Hidden() {
-		if v.foldsCase, err = v.existsAny(".PGPFS", ".GPG-ID"); err != nil {
-			return err
-		}
-	}
-	v.work = newWorkspace(v.store, v.access, view.roster)
-	v.room, v.maxFileSize = room.NewLedger(v.store.Space), v.store.MaxFileSize()
-	v.overlays = overlay.NewPool(overlayBudget, v.overlayScratch)
-	if _, err := v.Attr(Root); err != nil {
+	roster := v.members.Last().Roster
+	v.work = workdir.New(v.store, v.access, roster)
+	v.room = room.NewLedger(v.store.UsableSpace)
+	v.messages = message.NewFactory(v.ctx, v.access, v.members, v.work)
+	v.nodes = inode.NewTable()
+	v.gate = tree.NewGate(v.store, v.access, v.members, v.log, v.whyReadOnly(o, roster))
+	if v.tree, err = tree.New(v.gate, v.nodes, v.messages, v.work); err != nil {
 		return err
 	}
-	if v.readOnly != "" {
-		v.warnOfLeftovers()
-		v.reportHiddenJournals(v.ctx)
-		return nil
+	v.editor = tree.NewEditor(v.tree)
+	v.special = special.NewReader(v.tree, v.log, v.Dir())
+	v.sizer = measure.NewSizer(v.ctx, v.tree)
+	v.prefetch = prefetch.New(v.ctx, v.tree)
+	v.journals = replay.NewIndex(v.ctx, v.tree, v.work, v.members, v.messages, v.log)
+	files := openfile.Config{
+		Store: v.store, Nodes: v.nodes, Gate: v.gate, Tree: v.tree, Editor: v.editor, Members: v.members, Messages: v.messages,
+		Work: v.work, Journals: v.journals, Room: v.room, Log: v.log, VouchingKey: v.access.VouchingKey,
+		NoTimers: o.noTimers, JournalFrom: o.journalFrom,
 	}
-	if err := v.work.register(); err != nil {
-		return err
+	if v.store.Local() { // on a network filesystem, a wrong guess would cost a download
+		files.Prefetched = v.prefetch.Take
 	}
-	if !o.KeepLeftovers {
-		v.writers.SetPatience(longPatience)
-		defer v.writers.SetPatience(0)
-		v.recovered = v.recoverLeftovers(v.ctx, false)
-	}
-	v.reportHiddenJournals(v.ctx)
+	v.files = openfile.NewTable(v.ctx, files)
+	v.recovery = recovery.Recoverer{Tree: v.tree, Editor: v.editor, Files: v.files, Journals: v.journals, Messages: v.messages, Work: v.work, Log: v.log}
 	return nil
-}
-
-func (v *Vault) existsAny(stored ...string) (bool, error) {
-	for _, name := range stored {
-		if _, err := v.store.Root().Stat(name); !backing.Missing(err) && !backing.BadName(err) {
-			return err == nil, err
-		}
-	}
-	return false, nil
 }
 
 func (v *Vault) whyReadOnly(o Options, roster *keys.Roster) string {
@@ -166,8 +141,8 @@ func (v *Vault) whyReadOnly(o Options, roster *keys.Roster) string {
 	if v.store.ReadOnly() {
 		return "the vault is on read-only media"
 	}
-	if !roster.Plain && v.store.Forbids(controlDir) {
-		return "you may not write to " + filepath.Join(v.Dir(), controlDir)
+	if !roster.Plain && v.store.Forbids(workdir.ControlDir) {
+		return "you may not write to " + filepath.Join(v.Dir(), workdir.ControlDir)
 	}
 	if _, err := roster.Recipients(""); errors.Is(err, keys.ErrNoRecipients) {
 		return err.Error()
@@ -175,68 +150,24 @@ func (v *Vault) whyReadOnly(o Options, roster *keys.Roster) string {
 	return ""
 }
 
-// Dir returns the folder that holds the vault.
-func (v *Vault) Dir() string { return v.access.Dir() }
-
-// ReadOnly reports whether the vault cannot be changed, and why.
-func (v *Vault) ReadOnly() (reason string, readOnly bool) { return v.readOnly, v.readOnly != "" }
-
 // Close stores every open file and releases the vault. The error names each
-// file that could not be stored. Only [Vault.Status] and [Vault.Conflicts] may
-// run at the same time or afterwards.
+// file that could not be stored. Only [Vault.Status], [Vault.Conflicts],
+// [Vault.Locked] and [Vault.SaveClosed] may run at the same time or afterwards.
 func (v *Vault) Close() error { return v.closeOnce() }
 
 func (v *Vault) close() error {
 	var errs []error
-	v.closing.Store(true)
-	v.writers.SetPatience(longPatience)
-	if unsaved := v.Status().Unsaved; len(unsaved) > 0 {
-		if err := v.folder.Check(); err != nil {
-			errs = append(errs, fmt.Errorf("the changes to %q can only go to the old folder: %w", unsaved, err))
-		}
+	if lost, unsaved := v.gate.BeginClosing(), v.files.Unsaved(); lost != nil && len(unsaved) > 0 {
+		errs = append(errs, fmt.Errorf("the changes to %q can only go to the old folder: %w", unsaved, lost))
 	}
-	for _, f := range v.tree.openFiles() {
-		if err := f.shutDown(); err != nil {
-			errs = append(errs, fmt.Errorf("%s was not stored: %w", f.path(), err))
-		}
-	}
+	errs = append(errs, v.files.Close())
 	v.stop()
-	v.background.Wait()
 	v.observing.Lock()
 	defer v.observing.Unlock()
-	v.dropPrefetched()
-	v.tree.dropGhosts()
-	if v.work != nil {
-		v.work.close()
-	}
+	v.sizer.Wait()
+	v.prefetch.Close()
+	v.messages.Wait()
+	v.nodes.Close()
+	v.work.Close()
 	return errors.Join(append(errs, v.store.Close())...)
-}
-
-// Space is the capacity of the disk that holds a vault, as statfs reports it.
-type Space struct {
-	BlockSize               uint32
-	Blocks, Free, Available uint64
-	Files, FreeFiles        uint64
-}
-
-// Space measures the disk that holds the vault.
-func (v *Vault) Space() (Space, error) {
-	space, err := v.store.Space()
-	return Space(space), err
-}
-
-// checkRoom refuses a size that could never be stored. A message has no holes,
-// so otherwise the next save would fill the disk with encrypted zeros.
-func (v *Vault) checkRoom(size int64) error {
-	space, err := v.store.Space()
-	if err != nil || space.Blocks == 0 || space.BlockSize == 0 { // the store does not know
-		return err
-	}
-	switch blocks := uint64(size) / uint64(space.BlockSize); {
-	case blocks > space.Blocks:
-		return syscall.EFBIG
-	case blocks > space.Available:
-		return syscall.ENOSPC
-	}
-	return nil
 }

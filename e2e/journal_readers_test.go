@@ -60,8 +60,8 @@ func TestEveryReaderAppliesTheJournalOfABackup(t *testing.T) {
 		writer.Unmount()
 		other.Pgpfs("fsck", "--repair", "--take-over", backup).Run()
 		writer.Start()
-		wantNames(t, writer.Dir, "x")
 		harness.WantFile(t, writer.Path("x"), append([]byte("edit"), j.content[4:]...))
+		harness.Must(t, noWorkFiles(writer))
 	})
 }
 
@@ -157,5 +157,47 @@ func TestStaleJournalDoesNotBringBackADeletedFile(t *testing.T) {
 		if names := namesIn(t, m.Dir); len(names) != 1 || !strings.HasPrefix(names[0], "x.conflict-") {
 			t.Errorf("the mount holds %q, want only a conflict copy", names)
 		}
+	})
+}
+
+func TestSnapshotOfAJournalDoesNotChange(t *testing.T) {
+	forVariants(t, []variant{visibleNames}, func(t *testing.T, v variant) {
+		m := v.mount(t)
+		j := startJournal(t, m, "x")
+		snapshot := m.User.NewPath("snapshot")
+		m.User.Command("cp", "-al", m.Vault, snapshot).Run()
+		wantUnchanged := freeze(t, snapshot)
+		j.edit()
+		j.crash()
+		m.Start()
+		wantUnchanged()
+		wantNames(t, m.Dir, "x")
+		harness.WantFile(t, m.Path("x"), j.content)
+	})
+}
+
+func TestRemovalKeepsTheLeaversJournal(t *testing.T) {
+	forVariants(t, nameVariants, func(t *testing.T, v variant) {
+		a, b := harness.NewUser(t, "A").WithKey(), harness.NewUser(t, "B").WithKey()
+		vault := a.NewVault(append([]string{"--member", b.Cert()}, v.initFlags...)...)
+		j := startJournal(t, b.Mount(vault), "x")
+		j.crash()
+		a.Pgpfs("member", "remove", vault, b.Email).Run()
+		harness.Must(t, harness.Same([]byte(a.Pgpfs("cat", vault, "x").Run().Stdout), j.content))
+		b.Pgpfs("cat", vault, "x").Fail()
+		if who := a.Pgpfs("who", "--json", vault, "x").Run().Stdout; !strings.Contains(who, b.Email) {
+			t.Errorf("the file no longer names its author: %s", who)
+		}
+		a.Pgpfs("fsck", vault).Run()
+	})
+}
+
+func TestRefusedTruncationLeavesTheSize(t *testing.T) {
+	onSmallDisk(t, 4*miB, func(t *testing.T, m *harness.Mount, disk string) {
+		harness.WriteFile(t, m.Path("x"), "content")
+		m.Remount()
+		fillDisk(t, disk)
+		m.User.Sh(": >x").In(m.Dir).Fail("No space")
+		wantEqual(t, "size", lstat(t, m.Path("x")).Size, 7)
 	})
 }

@@ -127,6 +127,16 @@ func (s *Store) Space() (Space, error) {
 	return Space{uint32(st.Bsize), st.Blocks, st.Bfree, st.Bavail, st.Files, st.Ffree}, err
 }
 
+// UsableSpace is Space without the figures that cannot be trusted: FUSE stores
+// such as rclone's report that they have no free inodes.
+func (s *Store) UsableSpace() (Space, error) {
+	space, err := s.Space()
+	if !s.Local() {
+		space.Files, space.FreeFiles = 0, 0
+	}
+	return space, err
+}
+
 // call makes one system call. Stores that are themselves FUSE filesystems
 // return EINTR whenever the Go runtime preempts a thread.
 func (s *Store) call(op string, fd int, syscall func() error) error {

@@ -9,7 +9,10 @@ package names
 import (
 	"crypto/sha256"
 	"encoding/base32"
+	"fmt"
+	"math/rand/v2"
 	"strings"
+	"time"
 )
 
 const (
@@ -226,6 +229,11 @@ func Extend(name, added string) string {
 		name = strings.ToValidUTF8(name[:max(0, len(name)-over)], "")
 	}
 	return name + added
+}
+
+// Conflict returns a new name for our version of a file that has also been changed elsewhere.
+func Conflict(name string, now time.Time) string {
+	return Extend(name, fmt.Sprintf(".conflict-%s-%04x", now.Format("20060102-150405"), rand.N(1<<16)))
 }
 
 // Shadowed returns the name for an entry whose own name another entry has.

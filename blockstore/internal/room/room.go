@@ -118,6 +118,22 @@ func (l *Ledger) Fits(bytes int64) bool {
 	return err != nil || space.Blocks == 0 || space.BlockSize == 0 || uint64(bytes)/uint64(space.BlockSize) < space.Free
 }
 
+// CheckCapacity fails unless the disk has room for a file of the given length
+// now, with EFBIG if it never could.
+func (l *Ledger) CheckCapacity(bytes int64) error {
+	space, err := l.measure()
+	if err != nil || space.Blocks == 0 || space.BlockSize == 0 { // the store does not know
+		return err
+	}
+	switch blocks := uint64(bytes) / uint64(space.BlockSize); {
+	case blocks > space.Blocks:
+		return syscall.EFBIG
+	case blocks > space.Available:
+		return syscall.ENOSPC
+	}
+	return nil
+}
+
 // SaveFailed records the outcome of a save that c was for. After EDQUOT other
 // files get no space until c is released, since their saves would fail too.
 func (c *Claim) SaveFailed(err error) {

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -208,14 +207,13 @@ func askStatus(m mounts.Mount) (pid int, reply control.Reply, err error) {
 
 // storedConflicts finds conflict copies by their stored names, which takes no key.
 func storedConflicts(vault string) []string {
-	mark := regexp.MustCompile(`(?i)(\.|\.sync-|_)conflict-|\.conflict\d|\.\.path[12]|conflicted copy|case conflict`)
 	var found []string
 	// What cannot be listed is for fsck to report.
 	_ = fs.WalkDir(os.DirFS(vault), ".", func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && entry.IsDir() && slices.Contains([]string{".pgpfs", ".git", ".stversions"}, entry.Name()) {
 			return fs.SkipDir
 		}
-		if err == nil && mark.MatchString(entry.Name()) {
+		if err == nil && blockstore.IsConflictName(entry.Name()) {
 			found = append(found, path)
 		}
 		return nil

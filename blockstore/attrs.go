@@ -1,0 +1,156 @@
+package blockstore
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"syscall"
+
+	"pgpfs/blockstore/internal/inode"
+	"pgpfs/blockstore/internal/message"
+	"pgpfs/blockstore/internal/names"
+	"pgpfs/blockstore/internal/report"
+	"pgpfs/blockstore/internal/tree"
+	"pgpfs/blockstore/internal/xattrs"
+	"pgpfs/openpgp"
+)
+
+// SetAttr changes a node's attributes and returns the result.
+func (v *Vault) SetAttr(ctx context.Context, id NodeID, c Change) (Attr, error) {
+	n, err := v.nodes.Get(id)
+	if err != nil {
+		return Attr{}, err
+	}
+	if err := v.gate.CheckWritable(); err != nil {
+		return Attr{}, err
+	}
+	if c.Size != nil {
+		if err := v.files.Truncate(ctx, n, *c.Size); err != nil {
+			return Attr{}, err
+		}
+	}
+	if c.DropSetID && c.Perm == nil {
+		c.Perm = inode.WithoutSetID(n.Attr().Mode)
+	}
+	if c.Perm != nil || c.UID != nil || c.GID != nil || c.Atime != nil || c.Mtime != nil {
+		err = v.files.SetMeta(n, c)
+	}
+	return v.attrOf(n, err)
+}
+
+// DropSetID is [Change.DropSetID] alone, and reports whether there was anything to clear.
+func (v *Vault) DropSetID(id NodeID) (bool, error) {
+	n, err := v.nodes.Get(id)
+	if err != nil || inode.WithoutSetID(n.Attr().Mode) == nil {
+		return false, err
+	}
+	_, err = v.SetAttr(v.ctx, id, Change{DropSetID: true})
+	return true, err
+}
+
+// Xattrs returns the extended attributes of a node. They are part of its
+// message, so they are encrypted and signed, and go wherever the vault goes.
+func (v *Vault) Xattrs(ctx context.Context, id NodeID) (map[string][]byte, error) {
+	n, err := v.nodes.Get(id)
+	if err != nil {
+		return nil, err
+	}
+	encoded, open := v.files.Attrs(n)
+	if !open && (n.IsDir() || n.State().HasAttrs) {
+		m, err := v.openVerified(ctx, n)
+		if err != nil {
+			return nil, err
+		}
+		if m != nil {
+			defer m.Close()
+			encoded = m.Label.Attrs
+		}
+	}
+	return xattrs.Decode(bytes.Clone(encoded))
+}
+
+// openVerified returns nil for a directory that has no attributes.
+func (v *Vault) openVerified(ctx context.Context, n *inode.Node) (*message.Stored, error) {
+	m, err := v.tree.OpenMessage(n)
+	if m == nil {
+		return nil, err
+	}
+	if err := tree.Verify(ctx, n, m, message.MayPrompt); err != nil {
+		m.Close()
+		return nil, v.log.Refuse(n.Path(), err)
+	}
+	return m, nil
+}
+
+// EditXattrs has edit change the extended attributes of a regular file or a
+// directory, and keeps the result unless edit fails. Together they may have
+// about 8,000 bytes.
+func (v *Vault) EditXattrs(ctx context.Context, id NodeID, edit func(attrs map[string][]byte) error) error {
+	n, err := v.nodes.Get(id)
+	switch {
+	case err != nil:
+		return err
+	case v.members.Plain():
+		return syscall.ENOTSUP
+	case n.IsRegular():
+		return v.files.EditAttrs(ctx, n, func(encoded []byte) ([]byte, error) { return editEncoded(encoded, edit) })
+	case !n.IsDir():
+		return syscall.EPERM
+	}
+	for range tree.MaxAttempts {
+		if err = v.editDirAttrs(ctx, n, edit); !errors.Is(err, tree.ErrChanged) && !errors.Is(err, tree.ErrOutdated) {
+			break
+		}
+	}
+	return err
+}
+
+func editEncoded(encoded []byte, edit func(map[string][]byte) error) ([]byte, error) {
+	attrs, err := xattrs.Decode(bytes.Clone(encoded))
+	if err != nil {
+		return nil, err
+	}
+	if err := edit(attrs); err != nil {
+		return nil, err
+	}
+	for name := range attrs {
+		if len(name) > names.Max {
+			return nil, syscall.ERANGE
+		}
+	}
+	if encoded = xattrs.Encode(attrs); len(encoded) > openpgp.MaxAttrs {
+		return nil, syscall.ENOSPC
+	}
+	return encoded, nil
+}
+
+func (v *Vault) editDirAttrs(ctx context.Context, n *inode.Node, edit func(map[string][]byte) error) error {
+	if err := v.gate.CheckWritable(); err != nil {
+		return err
+	}
+	to, err := v.members.AudienceOf(n)
+	if err != nil {
+		return err
+	}
+	old, err := v.openVerified(ctx, n)
+	if err != nil {
+		return err
+	}
+	defer old.Close()
+	if old.WouldWiden() {
+		return v.log.RefuseWidening(n.Path())
+	}
+	spec := v.editor.SpecFor(n, old, to)
+	if old != nil {
+		spec.Label.Attrs = old.Label.Attrs
+	}
+	if spec.Label.Attrs, err = editEncoded(spec.Label.Attrs, edit); err != nil {
+		return err
+	}
+	next, err := v.messages.Compose(spec, bytes.NewReader(nil))
+	if err != nil {
+		return report.StorageError(err)
+	}
+	defer next.Close()
+	return report.StorageError(v.editor.Reinstall(n, old, next, false))
+}
