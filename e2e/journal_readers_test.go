@@ -201,3 +201,27 @@ func TestRefusedTruncationLeavesTheSize(t *testing.T) {
 		wantEqual(t, "size", lstat(t, m.Path("x")).Size, 7)
 	})
 }
+
+func TestWriteClaimsRoomToRestartASnapshotsJournal(t *testing.T) {
+	onSmallDisk(t, 4*journaledSize, func(t *testing.T, m *harness.Mount, disk string) {
+		j := startJournal(t, m, "x")
+		change := harness.Bytes(1, journaledSize/4)
+		writeAt(t, j.file, change, 0)
+		copy(j.content, change)
+		harness.Must(t, j.file.Sync())
+		harness.WriteFile(t, filepath.Join(disk, "spare"), harness.Bytes(2, len(change)/2))
+		m.User.Command("cp", "-al", m.Vault, filepath.Join(disk, "snapshot")).Run()
+		free := fillDisk(t, disk)
+		harness.Must(t, os.Remove(filepath.Join(disk, "spare")))
+
+		// There is room for this write, but not for the earlier one again.
+		if _, err := j.file.WriteAt([]byte("late"), 0); err == nil {
+			copy(j.content, "late")
+			harness.Must(t, j.file.Sync())
+		}
+		free()
+		harness.Must(t, j.file.Close())
+		m.Remount()
+		harness.WantFile(t, m.Path("x"), j.content)
+	})
+}

@@ -87,9 +87,7 @@ func (j *journalLog) append() error {
 	if err := j.f.cfg.Gate.CheckWritable(); err != nil {
 		return err
 	}
-	if j.current != nil && !j.current.takesMore() {
-		j.current.ended = true
-	}
+	j.endUnlessItTakesMore()
 	j.restartIfEnded()
 	if j.current == nil {
 		if err := j.start(); err != nil {
@@ -102,6 +100,12 @@ func (j *journalLog) append() error {
 	c.MarkLogged()
 	j.position, j.wroteIt = j.current.writer.Position(), true
 	return nil
+}
+
+func (j *journalLog) endUnlessItTakesMore() {
+	if j.current != nil && !j.current.takesMore() {
+		j.current.ended = true
+	}
 }
 
 // restartIfEnded makes the next save start a new journal, with all changes so far.

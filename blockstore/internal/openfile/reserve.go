@@ -90,6 +90,11 @@ func (r *reservation) reserve(size int64, written overlay.Extent) error {
 	case d != nil:
 		return r.reserveRewrite(size)
 	case f.journal.isPossible():
+		// A new journal repeats all changes, so it needs room for them. Looking
+		// costs a system call, which only the first write after a save pays.
+		if f.state == journaled {
+			f.journal.endUnlessItTakesMore()
+		}
 		f.journal.restartIfEnded()
 		whole = min(whole, r.journalSize(f.content.UnloggedBytes(written)))
 	}
