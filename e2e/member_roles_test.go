@@ -289,11 +289,14 @@ func TestLiveMountsFollowAChangeOfRole(t *testing.T) {
 		ofA, ofB := a.Mount(vault), b.Mount(vault)
 		store(t, ofB, "by-b", "by-b")
 		setRole(a, vault, b, "reader").Run()
+		wantErrno(t, "removing", os.Remove(ofB.Path("by-b")), unix.EROFS)
 		wantErrno(t, "writing", os.WriteFile(ofB.Path("new"), nil, 0o644), unix.EROFS)
 		wantErrno(t, "making a directory", os.Mkdir(ofB.Path("dir"), 0o755), unix.EROFS)
-		wantErrno(t, "removing", os.Remove(ofB.Path("by-b")), unix.EROFS)
 		harness.AwaitFile(t, ofA.Path("by-b"), "by-b")
 		harness.AwaitFile(t, ofB.Path("by-b"), "by-b")
+
+		setRole(a, vault, b, "writer").Run()
+		harness.Must(t, os.Mkdir(ofB.Path("dir"), 0o755))
 
 		setRole(a, vault, b, "drop").Run()
 		wantEncryptedTo(t, store(t, ofA, "later", "later"), a)

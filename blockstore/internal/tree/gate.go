@@ -96,7 +96,7 @@ func (g *Gate) CheckWritable() error {
 	if g.readOnly != "" {
 		return report.WithErrno(syscall.EROFS, fmt.Errorf("the vault is read-only: %s", g.readOnly))
 	}
-	if err := g.members.Last().Roster.CheckWrite(); err != nil { // the role has changed since
+	if err := g.members.Fresh().Roster.CheckWrite(); err != nil { // the role can change at any time
 		return report.WithErrno(syscall.EROFS, err)
 	}
 	if g.closing.Load() {
