@@ -93,7 +93,7 @@ func TestChangesDoNotPassOnAPlantedFile(t *testing.T) {
 	m := a.Mount(vault)
 	notes := m.Path("dir/notes")
 	wantUnchanged := freeze(t, filepath.Join(vault, "dir"))
-	openFile(t, notes, os.O_RDONLY).Close()
+	harness.Must(t, openFile(t, notes, os.O_RDONLY).Close())
 	for what, err := range map[string]error{
 		"append":               errorOf(os.OpenFile(notes, os.O_WRONLY|os.O_APPEND, 0)),
 		"write in place":       errorOf(os.OpenFile(notes, os.O_RDWR, 0)),

@@ -1,9 +1,10 @@
 // Package recovery finishes or clears what a crash left in the work directory.
 //
-// A journal or rescue file is stored in its file, or beside it if that has gone
-// another way (journal.go). An intent takes over the names of the file that it was
-// replacing (intent.go). Temporary files are removed. Each step is an ordinary save
-// followed by a removal, so recovery can itself be interrupted and run again.
+// A journal or rescue file is stored in its file, or beside it if the file has been
+// replaced since (journal.go). If a save of a hard-linked file stopped halfway, the
+// remaining names get the new version too (intent.go). Temporary files are removed.
+// Each step is an ordinary save followed by a removal, so recovery can itself be
+// interrupted and run again.
 package recovery
 
 import (

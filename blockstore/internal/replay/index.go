@@ -3,8 +3,8 @@
 //
 // An [Index] follows the work directory and summarises each journal (index.go).
 // Opening a file asks it for the journal that continues the file's version, and
-// stat for the size after it (apply.go). Recovery and export start from a journal
-// and look for its file, which may have been renamed or replaced (target.go).
+// stat asks what size that journal leaves (apply.go). Recovery and export start from
+// a journal and look for its file, which may have been renamed or replaced (target.go).
 // Rescue files have the same format, and count as journals here.
 package replay
 

@@ -70,11 +70,17 @@ type storedFile struct {
 // judge compares a file under an old name key with its rival. It also returns
 // the stamps that its verdict holds for.
 func (l *lateEdits) judge(oldName, newName storedFile) (verdict, [2]backing.Stamp) {
-	a, errA := l.t.messages.Open(oldName.in, oldName.name)
+	a, err := l.t.messages.Open(oldName.in, oldName.name)
+	if err != nil {
+		return keepBoth, [2]backing.Stamp{}
+	}
 	defer a.Close()
-	b, errB := l.t.messages.Open(newName.in, newName.name)
+	b, err := l.t.messages.Open(newName.in, newName.name)
+	if err != nil {
+		return keepBoth, [2]backing.Stamp{}
+	}
 	defer b.Close()
-	if errA != nil || errB != nil || !a.Header.Stored || !b.Header.Stored {
+	if !a.Header.Stored || !b.Header.Stored {
 		return keepBoth, [2]backing.Stamp{}
 	}
 	pair := [2]backing.Stamp{a.Info.Stamp, b.Info.Stamp}
@@ -84,7 +90,7 @@ func (l *lateEdits) judge(oldName, newName storedFile) (verdict, [2]backing.Stam
 	if known {
 		return outcome, pair
 	}
-	outcome, err := compareVersions(a, b)
+	outcome, err = compareVersions(a, b)
 	if err == nil || errors.Is(err, openpgp.ErrCorrupt) {
 		if l.verdicts == nil || len(l.verdicts) >= maxVerdicts {
 			l.verdicts = map[[2]backing.Stamp]verdict{}
