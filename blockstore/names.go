@@ -40,9 +40,11 @@ func (v *Vault) remove(dir NodeID, name string, isDir bool) error {
 	if err != nil {
 		return err
 	}
-	open, err := v.editor.Remove(parent, name, isDir)
-	v.files.Unlinked(open, parent)
-	return err
+	return v.editor.Vacate(inode.Link{Dir: parent, Name: name}, func() error {
+		open, err := v.editor.Remove(parent, name, isDir)
+		v.files.Unlinked(open, parent)
+		return err
+	})
 }
 
 // RenameMode says what [Vault.Rename] does with an entry at the new name.
@@ -66,20 +68,26 @@ func (v *Vault) Rename(fromDir NodeID, from string, toDir NodeID, to string, mod
 		return err
 	}
 	a, b := inode.Link{Dir: src, Name: from}, inode.Link{Dir: dst, Name: to}
-	if err = v.prepareMove(a, b); err == nil && mode == Exchange {
-		err = v.prepareMove(b, a)
+	if err = v.prepareMove(a, b, mode); err == nil && mode == Exchange {
+		err = v.prepareMove(b, a, mode)
 	}
 	if err != nil {
 		return err
 	}
-	replaced, err := v.editor.Rename(a, b, backing.RenameMode(mode))
-	v.files.Unlinked(replaced, dst)
-	return err
+	move := func() error {
+		replaced, err := v.editor.Rename(a, b, backing.RenameMode(mode))
+		v.files.Unlinked(replaced, dst)
+		return err
+	}
+	if src == dst && to == from+"~" && mode != Exchange { // an editor's backup
+		return v.editor.Vacate(a, move)
+	}
+	return move()
 }
 
 // prepareMove stores the entry at from. If it is to take the place of content,
 // it is first made as durable as that may be.
-func (v *Vault) prepareMove(from, to inode.Link) error {
+func (v *Vault) prepareMove(from, to inode.Link, mode RenameMode) error {
 	n := from.Dir.Child(from.Name)
 	if n == nil { // then we have no changes of it
 		return nil
@@ -90,6 +98,9 @@ func (v *Vault) prepareMove(from, to inode.Link) error {
 	}
 	if old, err := v.tree.Lookup(to.Dir, to.Name); err == nil {
 		defer old.Release()
+		if mode == Replace && to.Name != from.Name+"~" {
+			v.files.Succeed(n, old)
+		}
 		if old.Attr().Size > 0 {
 			return v.files.Sync(n)
 		}

@@ -47,3 +47,45 @@ func TestLateEditUnderAnOldNameIsNoConflict(t *testing.T) {
 		})
 	}
 }
+
+func TestLateEditThatReplacesTheFileIsNoConflict(t *testing.T) {
+	forVariants(t, []variant{hiddenNames}, func(t *testing.T, v variant) {
+		m := v.mount(t)
+		a, b := m.User, harness.NewUser(t, "B").WithKey()
+		a.Pgpfs("member", "add", m.Vault, b.Cert()).Run()
+		a.Sh(`for f in renamed open backup removed both; do echo 0 > $f; done`).In(m.Dir).Run()
+		elsewhere := a.NewPath("elsewhere")
+		a.Command("cp", "-a", m.Vault, elsewhere).Run()
+
+		other := a.Mount(elsewhere)
+		a.Sh(`cat * >/dev/null
+			sed -i s/0/1/ renamed both; sed -i s/1/late/ renamed both
+			{ echo late; mv new open; } >new
+			mv backup backup~; echo late >backup; rm backup~
+			rm removed; echo late >removed`).In(other.Dir).Run()
+		other.Unmount()
+		a.Sh(`sed -i s/0/ours/ both; "$PGPFS" member remove "$1" b@example.org`, m.Vault).In(m.Dir).Run()
+		m.Unmount()
+		a.Sh(`rm -r "$1/.pgpfs"; cp -a "$1/." "$2"`, elsewhere, m.Vault).Run()
+
+		m.Start()
+		for _, name := range []string{"renamed", "open", "backup", "removed"} {
+			harness.WantFile(t, m.Path(name), "late\n")
+		}
+		wantEqual(t, "names", a.Sh(`ls | sed 's/conflict.*//'`).In(m.Dir).Run().Stdout, "backup\nboth\nboth.\nopen\nremoved\nrenamed\n")
+		wantEqual(t, "the conflict", a.Sh(`cat both*`).In(m.Dir).Run().Stdout, "ours\nlate\n")
+	})
+}
+
+func TestRenameOverAFileKeepsTimesAndAuthor(t *testing.T) {
+	harness.Isolated(t, func(t *testing.T) {
+		a, b := keyedUser(t, "A"), keyedUser(t, "B")
+		vault := a.NewVault("--hide-names", "--member", b.Cert())
+		putFiles(t, b, vault, "theirs")
+		m := a.Mount(vault)
+		a.Sh(`echo 0 >x; echo 0 >y; echo 1 >new; touch -d @86400 new; chmod 640 new; mv new x; mv theirs y`).In(m.Dir).Run()
+		m.Remount()
+		wantEqual(t, "x", a.Sh(`stat -c '%Y %a' x; cat x`).In(m.Dir).Run().Stdout, "86400 640\n1\n")
+		wantMention(t, a.Pgpfs("who", vault, "y").Run().Stdout, "signed by:    B")
+	})
+}

@@ -225,6 +225,18 @@ func (m *Stored) Signer() (keys.Member, bool) {
 	return keys.Member{}, false
 }
 
+// IsOwn reports whether the user wrote and signed the verified message m, which may be nil.
+func (m *Stored) IsOwn() bool {
+	if !m.IsOurs() || m.Label.Author != nil {
+		return false
+	}
+	if _, err := m.opened(); err != nil {
+		return false
+	}
+	signer, _ := m.Signer()
+	return signer.Self
+}
+
 // Author returns the fingerprint of who wrote the content, on its signer's word,
 // or nil if that is not known.
 func (m *Stored) Author() []byte {

@@ -69,6 +69,31 @@ func (t *Table) EditAttrs(ctx context.Context, n *inode.Node, edit func(encoded 
 	})
 }
 
+// maxSuccessor is the largest file that is rewritten only to record its predecessor.
+const maxSuccessor = 16 << 20
+
+// Succeed gives n, which is about to be renamed over old, a version that descends
+// from old's. That takes a rewrite, so it is done only for a small file that the
+// user has just written. Without it, the worst outcome is a needless conflict copy.
+func (t *Table) Succeed(n, old *inode.Node) {
+	if s := n.State(); n == old || !n.IsRegular() || s.Size > maxSuccessor || s.Links > 1 || s.Saves == 0 && !s.Pending {
+		return
+	}
+	predecessor := t.cfg.Tree.Predecessor(old)
+	if predecessor == nil {
+		return
+	}
+	_ = t.edit(t.ctx, n, 0, func(f *File) error {
+		inProgress := f.content.draft() != nil || f.journal.position.Saves > 0 || f.rescue.current != nil
+		if inProgress || f.stored != nil && !f.stored.IsOwn() || f.room.reserveRewrite(f.content.Size()) != nil {
+			return nil
+		}
+		f.predecessor, f.attrsChanged = predecessor, true // a journal cannot hold it
+		f.changed(false)
+		return nil
+	})
+}
+
 // Attrs returns the encoded extended attributes of n, if it is open.
 func (t *Table) Attrs(n *inode.Node) (encoded []byte, open bool) {
 	open, _ = with(n, func(f *File) error {

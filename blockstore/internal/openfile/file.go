@@ -57,6 +57,8 @@ type File struct {
 	rescue  rescueLog
 	room    reservation
 
+	predecessor *[16]byte // the version of another file, from which the next commit descends
+
 	attrsChanged bool // a journal cannot hold that
 	emptied      bool // the stored content was truncated away
 	coldCache    bool // a page cache may hold another version
@@ -87,6 +89,7 @@ func (f *File) resetTo(m *message.Stored) {
 	}
 	f.content.reset(m, false)
 	f.state, f.attrsChanged, f.emptied, f.writeErr = clean, false, false, nil
+	f.predecessor = nil
 	f.journal.forgetPosition()
 	f.room.Release()
 }

@@ -195,6 +195,7 @@ func (t *Table) Create(parent *inode.Node, name string, perm uint32, owner inode
 	if err := f.failure("create", f.room.reserve(0, overlay.Extent{})); err != nil {
 		return nil, nil, h.abandon(err)
 	}
+	f.predecessor = t.cfg.Editor.TakePredecessor(parent, name)
 	f.mu.Unlock()
 	return h, f.node, nil
 }

@@ -62,7 +62,7 @@ func (r *rescueLog) storePlaceholder() error {
 		empty.Close()
 		return err
 	}
-	f.stored = empty
+	f.stored, f.predecessor = empty, nil
 	return nil
 }
 

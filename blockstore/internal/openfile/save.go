@@ -101,6 +101,8 @@ func (f *File) spec() (message.Spec, error) {
 	spec.Label.Attrs = f.attrs
 	if version, ok := f.journal.outcome(); ok {
 		spec.Label.Version = version
+	} else if f.predecessor != nil {
+		spec.Label.Version = f.cfg.Editor.VersionFrom(*f.predecessor)
 	}
 	// The user's own signature would pass for their word on what another member wrote.
 	if found := f.journal.replayed; f.state == journaled && !f.journal.wroteIt && found != nil && found.Writer.Fingerprint != "" && !found.Writer.Self {

@@ -43,22 +43,23 @@ type lateEdits struct {
 
 // VersionAfter returns the version ID for an edit of old, the stored message of n, which may be nil.
 func (e *Editor) VersionAfter(n *inode.Node, old *message.Stored) [16]byte {
-	t := e.t
-	if old == nil || !old.Roster.HideNames || !old.Header.Stored {
-		return message.NewVersionID()
-	}
-	known := old.Verified
-	if known == nil { // it is being overwritten unread
-		if known = n.State().Verified; !known.IsOf(old.Info.Stamp) {
-			known = old.Peek()
+	if old != nil && old.Roster.HideNames {
+		if known := peekOurs(n, old); known != nil {
+			return e.VersionFrom(known.Label.Version)
 		}
 	}
+	return message.NewVersionID()
+}
+
+// VersionFrom returns a new version ID that descends from earlier.
+func (e *Editor) VersionFrom(earlier [16]byte) [16]byte {
+	t := e.t
 	top, err := t.store.Root().Stat(".")
-	if known == nil || !known.Ours || err != nil {
+	if err != nil {
 		return message.NewVersionID()
 	}
 	// Each copy of the vault is a writer of its own, even if the machine's ID was copied too.
-	return lineage.NewWriter(fmt.Sprint(t.work.MachineID(), t.gate.dir, top.Inode)).After(known.Label.Version)
+	return lineage.NewWriter(fmt.Sprint(t.work.MachineID(), t.gate.dir, top.Inode)).After(earlier)
 }
 
 // A storedFile is an entry of an open directory.

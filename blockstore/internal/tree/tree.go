@@ -33,6 +33,7 @@ type Tree struct {
 
 	links     *hardlinks.Index
 	lateEdits lateEdits
+	vacated   vacated
 	foldsCase bool // the store takes "a" and "A" for one name
 }
 
