@@ -25,10 +25,16 @@ type Summary struct {
 	SelfContained bool
 	// Damaged is set if records follow a bad one, which a torn append does not explain.
 	Damaged bool
+	// LastDamaged is set if only the last record is bad, but is all there. Its
+	// save may have been acknowledged.
+	LastDamaged bool
 
 	end     int64
 	records uint64
 }
+
+// HasDamage reports whether a save that was written in full cannot be applied.
+func (s Summary) HasDamage() bool { return s.Damaged || s.LastDamaged }
 
 // NewSummary returns the summary of the empty journal that is named next.
 func NewSummary(next [16]byte) Summary {
@@ -41,12 +47,13 @@ func (s Summary) Extend(src io.ReaderAt, size int64, open Opener) (Summary, erro
 	if size < s.end {
 		s = NewSummary(s.Next)
 	}
-	s.Damaged = false
+	s.Damaged, s.LastDamaged = false, false
 	r := reader{&s, src, open}
 	for off, sequence := s.end, s.records; off < size; sequence++ {
 		rec, end, err := r.read(off, sequence, size)
 		if errors.Is(err, ErrBadRecord) {
 			s.Damaged, err = holdsMessage(src, off+markersRoom, min(size, off+4*maxFrame))
+			s.LastDamaged = err == nil && !s.Damaged && r.isAllThere(off, end, size)
 			return s, err
 		}
 		if err != nil {
@@ -83,6 +90,27 @@ func holdsMessage(src io.ReaderAt, off, size int64) (bool, error) {
 		}
 	}
 	return false, nil
+}
+
+// unwrittenRun is how many zeros at the end of a record show that a power cut came before its data.
+const unwrittenRun = 4
+
+// isAllThere reports whether the bad record at off was written in full, which an
+// interrupted append was not. end is where its length says that it ends, or 0.
+func (r reader) isAllThere(off, end, size int64) bool {
+	length := size - off - lengthSize
+	if length <= 0 || length > maxFrame {
+		return false
+	}
+	rest := make([]byte, length)
+	if n, _ := r.src.ReadAt(rest, off+lengthSize); n < len(rest) {
+		return false
+	}
+	if end == size {
+		return !bytes.HasSuffix(rest, make([]byte, unwrittenRun))
+	}
+	_, err := r.open(rest) // the damage may be in the length
+	return err == nil
 }
 
 // Content is what a journal is replayed onto.

@@ -178,6 +178,9 @@ func (x *Index) reread(earlier *Journal) *Journal {
 	if j.Err != nil && !backing.Missing(j.Err) && (earlier.Err == nil || earlier.Err.Error() != j.Err.Error()) {
 		x.log.Failure(j.Last.Path, "cannot read the journal "+j.Name.Name()+", so a file may lack its latest changes", j.Err)
 	}
+	if j.HasDamage() && !earlier.HasDamage() {
+		x.log.Failure(j.Last.Path, "its journal is damaged", errors.New("only the saves before the damage in "+j.Name.Name()+" count"))
+	}
 	return &j
 }
 
@@ -216,13 +219,14 @@ func (x *Index) withFile(name workdir.File, use func(*backing.File, backing.Info
 
 // A Superseded is a journal whose changes have been taken over.
 type Superseded struct {
-	Name    workdir.File
-	Length  int64 // if it has grown since, it holds more than was taken over
-	Damaged bool
+	Name   workdir.File
+	Length int64 // if it has grown since, it holds more than was taken over
+
+	summary journal.Summary
 }
 
 // Superseded describes j for Retire.
-func (j *Journal) Superseded() Superseded { return Superseded{j.Name, j.stamp.Size, j.Damaged} }
+func (j *Journal) Superseded() Superseded { return Superseded{j.Name, j.stamp.Size, j.Summary} }
 
 // Retire removes a journal whose saves are stored. A damaged one is kept under another name.
 func (x *Index) Retire(old Superseded) error {
@@ -236,11 +240,17 @@ func (x *Index) Retire(old Superseded) error {
 	if err == nil && info.Size != old.Length {
 		return errors.New("it is still being written to")
 	}
-	if kept := old.Name.As(workdir.Damaged).Name(); err == nil && old.Damaged {
-		x.log.Failure("", "journal is damaged", errors.New("only the saves before the damage were recovered; kept it as "+kept))
+	if kept := old.Name.As(workdir.Damaged).Name(); err == nil && old.summary.Damaged {
+		x.log.Failure(old.summary.Last.Path, "journal is damaged", errors.New("only the saves before the damage were recovered; kept it as "+kept))
 		if err := dir.Rename(old.Name.Name(), dir, kept, backing.Replace); err != nil {
 			return err
 		}
 	}
 	return x.work.RemoveWithCompanion(old.Name)
+}
+
+// SetAside returns the damaged journals that Retire has kept.
+func (x *Index) SetAside() ([]workdir.File, error) {
+	names, err := x.work.List()
+	return slices.DeleteFunc(names, func(f workdir.File) bool { return f.Role != workdir.Damaged }), err
 }

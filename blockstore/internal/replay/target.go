@@ -149,9 +149,6 @@ func (x *Index) PathBeside(j *Journal, target Target) (wanted, at string) {
 func (x *Index) ReportHidden(ctx context.Context) {
 	found, _ := x.All() // opening a file fails for the same reason
 	for _, j := range found {
-		if j.Damaged {
-			x.log.Failure(j.Last.Path, "its journal is damaged", errors.New("the saves after the damage in "+j.Name.Name()+" are not shown"))
-		}
 		if j.Saves == 0 {
 			continue
 		}

@@ -30,7 +30,7 @@ func (e *Exporter) exportJournals() {
 		}
 		if j.Err != nil {
 			problem(j.Err)
-		} else if j.Damaged {
+		} else if j.HasDamage() {
 			problem(errors.New("it is damaged, and only the saves before that count"))
 		}
 		if j.Saves == 0 || e.Ctx.Err() != nil {
@@ -43,6 +43,10 @@ func (e *Exporter) exportJournals() {
 			}
 		}
 		target.Close()
+	}
+	setAside, _ := e.Journals.SetAside() // All has reported a failure to list
+	for _, f := range setAside {
+		e.AddProblem(report.Problem{Kind: report.KindJournal, Detail: "a file lacks the saves after the damage in " + f.Name() + "; delete that from " + workdir.Path + " to accept the loss"})
 	}
 }
 
