@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -223,5 +224,25 @@ func TestWriteClaimsRoomToRestartASnapshotsJournal(t *testing.T) {
 		harness.Must(t, j.file.Close())
 		m.Remount()
 		harness.WantFile(t, m.Path("x"), j.content)
+	})
+}
+
+func TestLiveMountReportsAJournalThatHasDiverged(t *testing.T) {
+	forVariants(t, nameVariants, func(t *testing.T, v variant) {
+		m := v.mount(t)
+		j := startJournal(t, m, "x")
+		j.crash()
+		work, delayed := filepath.Join(m.Vault, ".pgpfs", "work"), m.User.NewPath("delayed")
+		m.User.Sh(`cp -a "$1" "$2"; rm "$1"/.pgpfs-*`, work, delayed).Run()
+		other := onAnotherMachine(t, m.User).Mount(m.Vault)
+		harness.WriteFile(t, other.Path("x"), "written elsewhere")
+		m.User.Sh(`cp -a "$1/." "$2"`, delayed, work).Run()
+		harness.Eventually(t, func() error {
+			harness.WantFile(t, other.Path("x"), "written elsewhere")
+			if status := other.User.Pgpfs("status", other.Dir).Try(); !strings.Contains(status.Stdout, "--take-over") {
+				return fmt.Errorf("no word of the journal: %v", status)
+			}
+			return nil
+		})
 	})
 }

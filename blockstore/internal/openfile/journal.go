@@ -222,6 +222,7 @@ func (j *journalLog) replay(ctx context.Context) error {
 	cfg, c := j.f.cfg, &j.f.content
 	found, err := cfg.Journals.For(j.f.stored)
 	if found == nil {
+		cfg.Journals.ReportDiverged(j.f.node, j.f.stored)
 		return err
 	}
 	if found.NeedsStream() {

@@ -153,14 +153,30 @@ func (x *Index) ReportHidden(ctx context.Context) {
 			continue
 		}
 		target := x.FindTarget(ctx, j)
-		if repair := "fsck --repair"; !target.Includes && !target.Shows {
-			if !x.work.OnThisMachine(j.Name) {
-				repair += " --take-over"
-			}
-			x.log.Failure(j.Last.Path, "some changes are not shown", fmt.Errorf(
-				"%s holds another version than the one at this path; `%s` saves both, and so does `%s`",
-				j.Name.Name(), x.log.Command("export", "DEST"), x.log.Command(repair)))
+		if !target.Includes && !target.Shows {
+			x.reportHidden(j)
 		}
 		target.Close()
 	}
+}
+
+// ReportDiverged is ReportHidden for a journal that has arrived since, and is about
+// the path of n. m is the verified message of n, to which no journal applies.
+func (x *Index) ReportDiverged(n *inode.Node, m *message.Stored) {
+	found, _ := x.All()
+	for _, j := range found {
+		if j.Saves > 0 && m.IsOurs() && j.RelationOf(m.Label.Version) == journal.Unrelated && j.Last.Path == n.Path() {
+			x.reportHidden(j)
+		}
+	}
+}
+
+func (x *Index) reportHidden(j *Journal) {
+	repair := "fsck --repair"
+	if !x.work.OnThisMachine(j.Name) {
+		repair += " --take-over"
+	}
+	x.log.Failure(j.Last.Path, "some changes are not shown", fmt.Errorf(
+		"%s holds another version than the one at this path; `%s` saves both, and so does `%s`",
+		j.Name.Name(), x.log.Command("export", "DEST"), x.log.Command(repair)))
 }
