@@ -119,6 +119,13 @@ linters:
             - { pkg: pgpfs/blockstore/internal/rekey, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/transfer, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/recovery, desc: it is not in a lower row }
+        blockstore-vfs:
+          files: ["${base-path}/blockstore/internal/vfs/**", "!$test"]
+          deny:
+            - { pkg: pgpfs/blockstore/internal/check, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/rekey, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/transfer, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/recovery, desc: it is not in a lower row }
         blockstore-openfile:
           files: ["${base-path}/blockstore/internal/{openfile,job}/**", "!$test"]
           deny:
@@ -126,6 +133,7 @@ linters:
             - { pkg: pgpfs/blockstore/internal/rekey, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/transfer, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/recovery, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/vfs, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/openfile, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/job, desc: it is not in a lower row }
         blockstore-replay:
@@ -135,6 +143,7 @@ linters:
             - { pkg: pgpfs/blockstore/internal/rekey, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/transfer, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/recovery, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/vfs, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/openfile, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/job, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/replay, desc: it is not in a lower row }
@@ -148,6 +157,7 @@ linters:
             - { pkg: pgpfs/blockstore/internal/rekey, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/transfer, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/recovery, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/vfs, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/openfile, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/job, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/replay, desc: it is not in a lower row }
@@ -162,6 +172,7 @@ linters:
             - { pkg: pgpfs/blockstore/internal/rekey, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/transfer, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/recovery, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/vfs, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/openfile, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/job, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/replay, desc: it is not in a lower row }
@@ -177,6 +188,7 @@ linters:
             - { pkg: pgpfs/blockstore/internal/rekey, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/transfer, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/recovery, desc: it is not in a lower row }
+            - { pkg: pgpfs/blockstore/internal/vfs, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/openfile, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/job, desc: it is not in a lower row }
             - { pkg: pgpfs/blockstore/internal/replay, desc: it is not in a lower row }

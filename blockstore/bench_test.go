@@ -28,7 +28,7 @@ func BenchmarkCreateSmallFile(b *testing.B) {
 
 func BenchmarkLookup(b *testing.B) {
 	v := benchVault(b)
-	h, attr, err := v.Create(Root, "f", 0o644, inode.ProcessOwner())
+	h, attr, err := v.Create(Root, "f", 0o644, Owner(inode.ProcessOwner()))
 	must(b, err)
 	must(b, h.Close())
 	for b.Loop() {

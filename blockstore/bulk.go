@@ -21,7 +21,7 @@ type CheckOptions struct {
 // Check authenticates every byte of every file, and checks recipients, names,
 // the member list and leftovers.
 func (v *Vault) Check(ctx context.Context, o CheckOptions, progress Progress) (Report, error) {
-	j := job.New(ctx, v.tree, v.log, progress)
+	j := job.New(ctx, v.tree, v.log, progress.inner())
 	for _, p := range v.recovered {
 		if p.Repaired {
 			j.AddProblem(p)
@@ -35,7 +35,7 @@ func (v *Vault) Check(ctx context.Context, o CheckOptions, progress Progress) (R
 			j.AddProblem(p)
 		}
 	}
-	return check.Checker{Job: j, Access: v.access, Work: v.work, Special: v.special, Repaired: o.Repair}.Run()
+	return exportReport(check.Checker{Job: j, Access: v.access, Work: v.work, Special: v.special, Repaired: o.Repair}.Run())
 }
 
 // Import encrypts the contents of the folder src, or the file src, into the top
@@ -46,8 +46,8 @@ func (v *Vault) Import(ctx context.Context, src string, progress Progress) (Repo
 	if err := v.editor.CheckSavable(v.tree.Root()); err != nil {
 		return Report{}, err
 	}
-	im := &transfer.Importer{Job: job.New(ctx, v.tree, v.log, progress), FS: v, CanRead: v.members.Last().Roster.CheckRead() == nil}
-	return im.Import(src)
+	im := &transfer.Importer{Job: job.New(ctx, v.tree, v.log, progress.inner()), FS: v.fs, Dir: v.Dir(), CanRead: v.members.Last().Roster.CheckRead() == nil}
+	return exportReport(im.Import(src))
 }
 
 // ExportOptions says what [Vault.Export] does with damaged files.
@@ -62,10 +62,10 @@ type ExportOptions struct {
 // Export decrypts the whole tree into the folder dest, with modes, times,
 // links and extended attributes. It changes nothing that is there already.
 func (v *Vault) Export(ctx context.Context, dest string, o ExportOptions, progress Progress) (Report, error) {
-	e := &transfer.Exporter{Job: job.New(ctx, v.tree, v.log, progress), FS: v, Files: v.files, Journals: v.journals, Special: v.special, Salvage: o.Salvage}
+	e := &transfer.Exporter{Job: job.New(ctx, v.tree, v.log, progress.inner()), FS: v.fs, Dir: v.Dir(), Files: v.files, Journals: v.journals, Special: v.special, Salvage: o.Salvage}
 	// Stand-in names are for reading only, so a vault that may be written never has them.
 	if e.StandInNames = o.Salvage && v.gate.ReadOnly() != ""; e.StandInNames {
 		defer v.members.ShowUndecodable()()
 	}
-	return e.Export(dest)
+	return exportReport(e.Export(dest))
 }

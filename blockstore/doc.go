@@ -7,6 +7,6 @@
 // [Vault.Lookup] on, name entries by [NodeID] and return errors that wrap a
 // [syscall.Errno]; they leave permission checks to the caller.
 //
-// This package only opens and closes the parts in internal/ (vault.go), and composes
-// each operation of them. docs/architecture.md says what each part does.
+// This package opens and closes the parts in internal/ (vault.go), and gives their
+// operations a stable API. docs/architecture.md says what each part does.
 package blockstore

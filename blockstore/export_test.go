@@ -17,7 +17,7 @@ func TestExportLeavesExistingEntriesAlone(t *testing.T) {
 	n, err := v.tree.Resolve("secret")
 	must(t, err)
 	for _, name := range []string{"second", "third"} {
-		_, err = v.Link(n.ID(), Root, name)
+		_, err = v.Link(NodeID(n.ID()), Root, name)
 		must(t, err)
 	}
 	dest := memoryDir(t)
@@ -47,7 +47,7 @@ func TestExportKeepsDevicesAndSocketsPrivate(t *testing.T) {
 		formats["block"], formats["char"] = syscall.S_IFBLK, syscall.S_IFCHR
 	}
 	for name, format := range formats {
-		_, err := v.Mknod(Root, name, format|0o600, 1<<8, inode.ProcessOwner())
+		_, err := v.Mknod(Root, name, format|0o600, 1<<8, Owner(inode.ProcessOwner()))
 		must(t, errors.Join(err, os.Chmod(r.dir+"/"+name+".gpg", 0o666)))
 		_ = os.Chown(r.dir+"/"+name+".gpg", 1234, 1234) // only root can
 	}
@@ -58,7 +58,7 @@ func TestExportKeepsDevicesAndSocketsPrivate(t *testing.T) {
 	}
 	for name := range formats {
 		info, err := os.Stat(dest + "/" + name)
-		if must(t, err); info.Mode()&fs.ModePerm != 0o600 || info.Sys().(*syscall.Stat_t).Uid != inode.ProcessOwner().UID {
+		if must(t, err); info.Mode()&fs.ModePerm != 0o600 || info.Sys().(*syscall.Stat_t).Uid != Owner(inode.ProcessOwner()).UID {
 			t.Errorf("%s is exported as %+v", name, info.Sys())
 		}
 	}

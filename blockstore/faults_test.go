@@ -71,7 +71,7 @@ func databaseSteps(before []byte) func() []step {
 				if err != nil {
 					return err
 				}
-				_, err = v.SetAttr(v.ctx, n.ID(), Change{Size: new(int64(len(third)))})
+				_, err = v.SetAttr(v.ctx, NodeID(n.ID()), Change{Size: new(int64(len(third)))})
 				return andThen(err, h.Sync)
 			}, third, true},
 			{func(*Vault) error { return errors.Join(h.Flush(nil), h.Close()) }, third, true},
@@ -107,11 +107,11 @@ func stories() []story {
 				{func(v *Vault) error { return put(v, "d/f.new", os.O_CREATE, other) }, small, true},
 				{func(v *Vault) error {
 					dir, err := v.tree.Resolve("d")
-					return andThen(err, func() error { return v.Rename(dir.ID(), "f.new", dir.ID(), "f", Replace) })
+					return andThen(err, func() error { return v.Rename(NodeID(dir.ID()), "f.new", NodeID(dir.ID()), "f", Replace) })
 				}, other, false},
 				{func(v *Vault) error {
 					dir, err := v.tree.Resolve("d")
-					return andThen(err, func() error { return v.SyncDir(dir.ID()) })
+					return andThen(err, func() error { return v.SyncDir(NodeID(dir.ID())) })
 				}, other, true},
 			}
 		}},
@@ -136,7 +136,7 @@ func (s story) prepare(t *testing.T) *rig {
 	if s.linked {
 		n, err := v.tree.Resolve(storyFile)
 		must(t, err)
-		_, err = v.Link(n.ID(), Root, "g")
+		_, err = v.Link(NodeID(n.ID()), Root, "g")
 		must(t, err)
 	}
 	must(t, v.Close())

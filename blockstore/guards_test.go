@@ -61,7 +61,7 @@ func TestEditWithoutAHandleLeavesTheCacheCold(t *testing.T) {
 
 	n, err := v.tree.Resolve("f")
 	must(t, err)
-	must(t, v.EditXattrs(t.Context(), n.ID(), func(attrs map[string][]byte) error {
+	must(t, v.EditXattrs(t.Context(), NodeID(n.ID()), func(attrs map[string][]byte) error {
 		attrs["user.a"] = nil
 		return nil
 	}))

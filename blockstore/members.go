@@ -25,7 +25,7 @@ func (v *Vault) Rekey(ctx context.Context, o RekeyOptions, progress Progress) (R
 	if err != nil {
 		return Report{}, err
 	}
-	return r.Rekey(o.All)
+	return exportReport(r.Rekey(o.All))
 }
 
 // AddMember adds an admin, or updates a member's certificate, and wraps every
@@ -39,7 +39,7 @@ func (v *Vault) AddMember(ctx context.Context, who string, progress Progress) (k
 	if err != nil {
 		return keys.Member{}, Report{}, err
 	}
-	report, err := r.Rekey(false)
+	report, err := exportReport(r.Rekey(false))
 	return member, report, err
 }
 
@@ -76,7 +76,7 @@ func (v *Vault) carryOut(ctx context.Context, progress Progress, plan func() (*k
 			}
 		}
 	}
-	report, err := r.CarryOut(change)
+	report, err := exportReport(r.CarryOut(change))
 	return change.Member, report, err
 }
 
@@ -87,7 +87,7 @@ func (v *Vault) Adopt(ctx context.Context, paths []string, progress Progress) (R
 	if err != nil {
 		return Report{}, err
 	}
-	return r.Adopt(paths)
+	return exportReport(r.Adopt(paths))
 }
 
 // newRekeyer fails unless the user can read and rewrite the files of a vault that has members.
@@ -96,6 +96,6 @@ func (v *Vault) newRekeyer(ctx context.Context, progress Progress) (rekey.Rekeye
 		return rekey.Rekeyer{}, fmt.Errorf("%s is %w, but a plain folder, which has no members", v.Dir(), keys.ErrNotVault)
 	}
 	return rekey.Rekeyer{
-		Job: job.New(ctx, v.tree, v.log, progress), Access: v.access, Editor: v.editor, Members: v.members, Messages: v.messages, Work: v.work,
+		Job: job.New(ctx, v.tree, v.log, progress.inner()), Access: v.access, Editor: v.editor, Members: v.members, Messages: v.messages, Work: v.work,
 	}, cmp.Or(v.members.Last().Roster.CheckRead(), v.editor.CheckSavable(v.tree.Root()))
 }

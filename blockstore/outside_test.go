@@ -21,7 +21,7 @@ func linkPath(t *testing.T, v *Vault, from, name string) {
 	t.Helper()
 	n, err := v.tree.Resolve(from)
 	must(t, err)
-	_, err = v.Link(n.ID(), Root, name)
+	_, err = v.Link(NodeID(n.ID()), Root, name)
 	must(t, err)
 }
 
@@ -105,7 +105,7 @@ func TestPassingErrorIsNotRemembered(t *testing.T) {
 	r := newRig(t, keys.CreateOptions{HideNames: true})
 	v, long := r.open(nil), strings.Repeat("l", 200)
 	must(t, put(v, long, os.O_CREATE, []byte("ten bytes!")))
-	_, err := v.Symlink(Root, "link", "target", inode.ProcessOwner())
+	_, err := v.Symlink(Root, "link", "target", Owner(inode.ProcessOwner()))
 	must(t, errors.Join(err, v.Close()))
 	look := func(v *Vault) string {
 		listed, _, listErr := v.List(Root)

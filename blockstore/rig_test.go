@@ -79,14 +79,14 @@ func openPath(v *Vault, at string, flags int) (*Handle, error) {
 		if err != nil {
 			return nil, err
 		}
-		h, _, err := v.Create(parent.ID(), name, 0o644, inode.ProcessOwner())
+		h, _, err := v.Create(NodeID(parent.ID()), name, 0o644, Owner(inode.ProcessOwner()))
 		return h, err
 	}
 	n, err := v.tree.Resolve(at)
 	if err != nil {
 		return nil, err
 	}
-	return v.OpenFile(v.ctx, n.ID(), flags)
+	return v.OpenFile(v.ctx, NodeID(n.ID()), flags)
 }
 
 // put writes a file as cp does.

@@ -100,9 +100,9 @@ func TestNamesUnderAnOldKeyAreMergedWithoutLoss(t *testing.T) {
 	must(t, os.CopyFS(before, os.DirFS(r.dir)))
 	must(t, errors.Join(os.RemoveAll(before+"/.pgpfs"), os.Remove(before+"/.gitattributes")))
 	dir, err := v.tree.Resolve("a")
-	must(t, errors.Join(err, v.Unlink(dir.ID(), "late"), put(v, "new", os.O_CREATE, []byte("new"))))
+	must(t, errors.Join(err, v.Unlink(NodeID(dir.ID()), "late"), put(v, "new", os.O_CREATE, []byte("new"))))
 	inner, err := v.tree.Resolve("a/b")
-	must(t, errors.Join(err, v.Rename(Root, "new", inner.ID(), filepath.Base(long), Replace))) // not an edit of the old one
+	must(t, errors.Join(err, v.Rename(Root, "new", NodeID(inner.ID()), filepath.Base(long), Exchange), v.Unlink(Root, "new"))) // not an edit of the old one
 	_, _, err = v.RemoveMember(t.Context(), "b@example.org", nil)
 	must(t, errors.Join(err, os.CopyFS(r.dir, os.DirFS(before))))
 

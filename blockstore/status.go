@@ -46,7 +46,11 @@ type Status struct {
 // Status reports on this process's use of the vault. It never waits for the disk.
 func (v *Vault) Status() Status {
 	conflicts, refusals := v.log.Latest()
-	return Status{Unsaved: v.files.Unsaved(), Conflicts: conflicts, Refusals: refusals}
+	s := Status{Unsaved: v.files.Unsaved(), Conflicts: conflicts}
+	for _, r := range refusals {
+		s.Refusals = append(s.Refusals, Refusal(r))
+	}
+	return s
 }
 
 // SaveClosed tries once more to store the files that programs have closed but

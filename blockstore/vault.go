@@ -22,6 +22,7 @@ import (
 	"pgpfs/blockstore/internal/room"
 	"pgpfs/blockstore/internal/special"
 	"pgpfs/blockstore/internal/tree"
+	"pgpfs/blockstore/internal/vfs"
 	"pgpfs/blockstore/internal/workdir"
 	"pgpfs/keys"
 )
@@ -63,9 +64,10 @@ type Vault struct {
 	prefetch *prefetch.Prefetcher
 	journals *replay.Index
 	files    *openfile.Table
+	fs       *vfs.FS
 	recovery recovery.Recoverer
 
-	recovered []Problem // what Open mended
+	recovered []report.Problem // what Open mended
 
 	ctx       context.Context // ends when the vault closes
 	stop      context.CancelFunc
@@ -126,6 +128,10 @@ func (v *Vault) assemble(o Options) (err error) {
 		files.Prefetched = v.prefetch.Take
 	}
 	v.files = openfile.NewTable(v.ctx, files)
+	v.fs = &vfs.FS{
+		Ctx: v.ctx, Nodes: v.nodes, Gate: v.gate, Tree: v.tree, Editor: v.editor, Files: v.files, Journals: v.journals,
+		Special: v.special, Sizer: v.sizer, Members: v.members, Messages: v.messages, Room: v.room, Log: v.log,
+	}
 	v.recovery = recovery.Recoverer{Tree: v.tree, Editor: v.editor, Files: v.files, Journals: v.journals, Messages: v.messages, Work: v.work, Log: v.log}
 	return nil
 }

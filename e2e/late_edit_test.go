@@ -53,7 +53,7 @@ func TestLateEditThatReplacesTheFileIsNoConflict(t *testing.T) {
 		m := v.mount(t)
 		a, b := m.User, harness.NewUser(t, "B").WithKey()
 		a.Pgpfs("member", "add", m.Vault, b.Cert()).Run()
-		a.Sh(`for f in renamed open backup removed both; do echo 0 > $f; done`).In(m.Dir).Run()
+		a.Sh(`for f in renamed open backup swapped removed both; do echo 0 > $f; done`).In(m.Dir).Run()
 		elsewhere := a.NewPath("elsewhere")
 		a.Command("cp", "-a", m.Vault, elsewhere).Run()
 
@@ -62,6 +62,7 @@ func TestLateEditThatReplacesTheFileIsNoConflict(t *testing.T) {
 			sed -i s/0/1/ renamed both; sed -i s/1/late/ renamed both
 			{ echo late; mv new open; } >new
 			mv backup backup~; echo late >backup; rm backup~
+			echo late >new; mv swapped swapped~; mv new swapped; rm swapped~
 			rm removed; echo late >removed`).In(other.Dir).Run()
 		other.Unmount()
 		a.Sh(`sed -i s/0/ours/ both; "$PGPFS" member remove "$1" b@example.org`, m.Vault).In(m.Dir).Run()
@@ -69,10 +70,10 @@ func TestLateEditThatReplacesTheFileIsNoConflict(t *testing.T) {
 		a.Sh(`rm -r "$1/.pgpfs"; cp -a "$1/." "$2"`, elsewhere, m.Vault).Run()
 
 		m.Start()
-		for _, name := range []string{"renamed", "open", "backup", "removed"} {
+		for _, name := range []string{"renamed", "open", "backup", "swapped", "removed"} {
 			harness.WantFile(t, m.Path(name), "late\n")
 		}
-		wantEqual(t, "names", a.Sh(`ls | sed 's/conflict.*//'`).In(m.Dir).Run().Stdout, "backup\nboth\nboth.\nopen\nremoved\nrenamed\n")
+		wantEqual(t, "names", a.Sh(`ls | sed 's/conflict.*//'`).In(m.Dir).Run().Stdout, "backup\nboth\nboth.\nopen\nremoved\nrenamed\nswapped\n")
 		wantEqual(t, "the conflict", a.Sh(`cat both*`).In(m.Dir).Run().Stdout, "ours\nlate\n")
 	})
 }

@@ -72,14 +72,15 @@ func (t *Table) EditAttrs(ctx context.Context, n *inode.Node, edit func(encoded 
 // maxSuccessor is the largest file that is rewritten only to record its predecessor.
 const maxSuccessor = 16 << 20
 
-// Succeed gives n, which is about to be renamed over old, a version that descends
-// from old's. That takes a rewrite, so it is done only for a small file that the
-// user has just written. Without it, the worst outcome is a needless conflict copy.
-func (t *Table) Succeed(n, old *inode.Node) {
-	if s := n.State(); n == old || !n.IsRegular() || s.Size > maxSuccessor || s.Links > 1 || s.Saves == 0 && !s.Pending {
+// Succeed gives n, which is about to be renamed to a name, a version that descends
+// from that of the name's last file. That takes a rewrite, so it is done only for a
+// small file that the user has just written. Without it, the worst outcome is a
+// needless conflict copy.
+func (t *Table) Succeed(n *inode.Node, to inode.Link) {
+	if s := n.State(); !n.IsRegular() || s.Size > maxSuccessor || s.Links > 1 || s.Saves == 0 && !s.Pending {
 		return
 	}
-	predecessor := t.cfg.Tree.Predecessor(old)
+	predecessor := t.cfg.Editor.PredecessorAt(to, n)
 	if predecessor == nil {
 		return
 	}

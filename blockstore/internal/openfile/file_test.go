@@ -35,7 +35,7 @@ func TestStatesOfAnOpenFile(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			v := vaulttest.New(t)
 			v.Put("f", make([]byte, c.size))
-			h := v.Open("f", c.flags)
+			h := (*openfile.Handle)(v.Open("f", c.flags))
 			for i, s := range c.steps {
 				if err := s.do(h); err != nil || openfile.StateOf(h) != s.want {
 					t.Fatalf("after step %d it is %s, want %s; error: %v", i, openfile.StateOf(h), s.want, err)
@@ -50,7 +50,7 @@ func TestAutosaveServesEachFileAtItsOwnTime(t *testing.T) {
 	var files []*openfile.Handle
 	// The later ones come first, so that the timer has to be brought forward and then set again.
 	for i, delay := range []time.Duration{time.Hour, 60 * time.Millisecond, time.Millisecond} {
-		h := v.Open(strconv.Itoa(i), os.O_WRONLY)
+		h := (*openfile.Handle)(v.Open(strconv.Itoa(i), os.O_WRONLY))
 		defer h.Close()
 		_, err := h.Append([]byte("content"))
 		vaulttest.Must(t, err)

@@ -21,11 +21,10 @@ type Handle struct {
 	deferred bool // the last Flush left the save to Close
 }
 
-// Warm reports whether the content and size that the caller has cached for
-// this node are still right.
+// Warm reports whether the content and size that the caller has cached for this node are still right.
 func (h *Handle) Warm() bool { return h.warm && !h.resized }
 
-// ReadAt implements [io.ReaderAt]. Every byte has been authenticated.
+// ReadAt implements [io.ReaderAt].
 func (h *Handle) ReadAt(p []byte, off int64) (int, error) {
 	if off < 0 {
 		return 0, syscall.EINVAL
@@ -33,7 +32,7 @@ func (h *Handle) ReadAt(p []byte, off int64) (int, error) {
 	return h.f.readAt(p, off)
 }
 
-// WriteAt implements [io.WriterAt]. It fails if there is no room to store the result.
+// WriteAt implements [io.WriterAt].
 func (h *Handle) WriteAt(p []byte, off int64) (int, error) {
 	if off < 0 {
 		return 0, syscall.EINVAL
@@ -63,8 +62,7 @@ func (h *Handle) write(p []byte, off int64, refusable bool) (int, error) {
 	return h.f.writeAt(p, off, refusable)
 }
 
-// Allocate fails unless the vault has room for a file of the given size. If
-// grow is set it also makes a shorter file that long.
+// Allocate fails unless the vault has room for a file of the given size.
 func (h *Handle) Allocate(size int64, grow bool) error {
 	f := h.f
 	f.mu.Lock()
@@ -81,10 +79,7 @@ func (h *Handle) Allocate(size int64, grow bool) error {
 	return f.truncate(size)
 }
 
-// Emptied reports whether the file has been truncated to nothing while the vault
-// still has its old content. A shell's > closes a descriptor at that point, before
-// the command has written, so a caller of [Handle.Flush] who cannot tell whether
-// another descriptor remains should then say that one does.
+// Emptied reports whether the file has been truncated to nothing while the vault still has its old content.
 func (h *Handle) Emptied() bool {
 	f := h.f
 	f.mu.RLock()

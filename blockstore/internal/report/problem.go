@@ -12,10 +12,8 @@ import (
 
 // A Problem is something wrong with one file, or with the vault if Path is empty.
 type Problem struct {
-	Path string
-	// Kind is one of damaged, unsigned, no-key, unsupported, foreign, stale,
-	// name, conflict, leftover, journal, membership, exists, symlink and error.
-	Kind   string
+	Path   string
+	Kind   string // one of those below
 	Detail string
 	// Fix is the shell command that mends it, if there is one.
 	Fix      string

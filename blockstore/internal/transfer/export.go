@@ -18,13 +18,15 @@ import (
 	"pgpfs/blockstore/internal/replay"
 	"pgpfs/blockstore/internal/report"
 	"pgpfs/blockstore/internal/special"
+	"pgpfs/blockstore/internal/vfs"
 	"pgpfs/openpgp"
 )
 
 // An Exporter carries out one export. Set the exported fields.
 type Exporter struct {
 	*job.Job
-	FS       FS
+	FS       *vfs.FS
+	Dir      string // the vault's folder
 	Files    *openfile.Table
 	Journals *replay.Index
 	Special  *special.Reader
@@ -47,7 +49,7 @@ type Exporter struct {
 
 // Export decrypts the whole tree into the folder dest.
 func (e *Exporter) Export(dest string) (_ job.Report, err error) {
-	if e.vault, err = os.Stat(e.FS.Dir()); err != nil {
+	if e.vault, err = os.Stat(e.Dir); err != nil {
 		return job.Report{}, err
 	}
 	if isWithin(e.vault, dest) {

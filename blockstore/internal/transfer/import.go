@@ -18,13 +18,15 @@ import (
 	"pgpfs/blockstore/internal/plaintree"
 	"pgpfs/blockstore/internal/report"
 	"pgpfs/blockstore/internal/tree"
+	"pgpfs/blockstore/internal/vfs"
 	"pgpfs/keys"
 )
 
 // An Importer carries out one import. Set the exported fields.
 type Importer struct {
 	*job.Job
-	FS FS
+	FS  *vfs.FS
+	Dir string // the vault's folder
 	// CanRead is false for a member whose role only lets them add files.
 	CanRead bool
 
@@ -37,7 +39,7 @@ type Importer struct {
 
 // Import encrypts the contents of the folder src, or the file src, into the top of the vault.
 func (im *Importer) Import(src string) (_ job.Report, err error) {
-	if im.vault, err = os.Stat(im.FS.Dir()); err != nil {
+	if im.vault, err = os.Stat(im.Dir); err != nil {
 		return job.Report{}, err
 	}
 	if isWithin(im.vault, src) {

@@ -31,9 +31,19 @@ func (t *Tree) canPrecede(n *inode.Node) bool {
 	return t.members.Last().Roster.HideNames && n.IsRegular() && n.Attr().Links == 1
 }
 
-// Predecessor returns the version of n, which a rename is about to replace, or nil.
-func (t *Tree) Predecessor(n *inode.Node) *[16]byte {
-	if !t.canPrecede(n) {
+// PredecessorAt returns the version that a rename of successor to a name is about
+// to replace, or else the one that has vacated the name, or nil.
+func (e *Editor) PredecessorAt(at inode.Link, successor *inode.Node) *[16]byte {
+	t := e.t
+	if !t.members.Last().Roster.HideNames {
+		return nil
+	}
+	n, err := t.Lookup(at.Dir, at.Name)
+	if err != nil {
+		return e.TakePredecessor(at.Dir, at.Name)
+	}
+	defer n.Release()
+	if n == successor || !t.canPrecede(n) {
 		return nil
 	}
 	m, err := t.OpenMessage(n)

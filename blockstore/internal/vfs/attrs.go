@@ -1,4 +1,4 @@
-package blockstore
+package vfs
 
 import (
 	"bytes"
@@ -16,46 +16,45 @@ import (
 )
 
 // SetAttr changes a node's attributes and returns the result.
-func (v *Vault) SetAttr(ctx context.Context, id NodeID, c Change) (Attr, error) {
-	n, err := v.nodes.Get(id)
+func (v *FS) SetAttr(ctx context.Context, id inode.NodeID, c inode.Change) (inode.Attr, error) {
+	n, err := v.Nodes.Get(id)
 	if err != nil {
-		return Attr{}, err
+		return inode.Attr{}, err
 	}
-	if err := v.gate.CheckWritable(); err != nil {
-		return Attr{}, err
+	if err := v.Gate.CheckWritable(); err != nil {
+		return inode.Attr{}, err
 	}
 	if c.Size != nil {
-		if err := v.files.Truncate(ctx, n, *c.Size); err != nil {
-			return Attr{}, err
+		if err := v.Files.Truncate(ctx, n, *c.Size); err != nil {
+			return inode.Attr{}, err
 		}
 	}
 	if c.DropSetID && c.Perm == nil {
 		c.Perm = inode.WithoutSetID(n.Attr().Mode)
 	}
 	if c.Perm != nil || c.UID != nil || c.GID != nil || c.Atime != nil || c.Mtime != nil {
-		err = v.files.SetMeta(n, c)
+		err = v.Files.SetMeta(n, c)
 	}
 	return v.attrOf(n, err)
 }
 
-// DropSetID is [Change.DropSetID] alone, and reports whether there was anything to clear.
-func (v *Vault) DropSetID(id NodeID) (bool, error) {
-	n, err := v.nodes.Get(id)
+// DropSetID is [inode.Change.DropSetID] alone, and reports whether there was anything to clear.
+func (v *FS) DropSetID(id inode.NodeID) (bool, error) {
+	n, err := v.Nodes.Get(id)
 	if err != nil || inode.WithoutSetID(n.Attr().Mode) == nil {
 		return false, err
 	}
-	_, err = v.SetAttr(v.ctx, id, Change{DropSetID: true})
+	_, err = v.SetAttr(v.Ctx, id, inode.Change{DropSetID: true})
 	return true, err
 }
 
-// Xattrs returns the extended attributes of a node. They are part of its
-// message, so they are encrypted and signed, and go wherever the vault goes.
-func (v *Vault) Xattrs(ctx context.Context, id NodeID) (map[string][]byte, error) {
-	n, err := v.nodes.Get(id)
+// Xattrs returns the extended attributes of a node.
+func (v *FS) Xattrs(ctx context.Context, id inode.NodeID) (map[string][]byte, error) {
+	n, err := v.Nodes.Get(id)
 	if err != nil {
 		return nil, err
 	}
-	encoded, open := v.files.Attrs(n)
+	encoded, open := v.Files.Attrs(n)
 	if !open && (n.IsDir() || n.State().HasAttrs) {
 		m, err := v.openVerified(ctx, n)
 		if err != nil {
@@ -70,14 +69,14 @@ func (v *Vault) Xattrs(ctx context.Context, id NodeID) (map[string][]byte, error
 }
 
 // openVerified returns nil for a directory that has no attributes.
-func (v *Vault) openVerified(ctx context.Context, n *inode.Node) (*message.Stored, error) {
-	m, err := v.tree.OpenMessage(n)
+func (v *FS) openVerified(ctx context.Context, n *inode.Node) (*message.Stored, error) {
+	m, err := v.Tree.OpenMessage(n)
 	if m == nil {
 		return nil, err
 	}
 	if err := tree.Verify(ctx, n, m, message.MayPrompt); err != nil {
 		m.Close()
-		return nil, v.log.Refuse(n.Path(), err)
+		return nil, v.Log.Refuse(n.Path(), err)
 	}
 	return m, nil
 }
@@ -85,15 +84,15 @@ func (v *Vault) openVerified(ctx context.Context, n *inode.Node) (*message.Store
 // EditXattrs has edit change the extended attributes of a regular file or a
 // directory, and keeps the result unless edit fails. Together they may have
 // about 8,000 bytes.
-func (v *Vault) EditXattrs(ctx context.Context, id NodeID, edit func(attrs map[string][]byte) error) error {
-	n, err := v.nodes.Get(id)
+func (v *FS) EditXattrs(ctx context.Context, id inode.NodeID, edit func(attrs map[string][]byte) error) error {
+	n, err := v.Nodes.Get(id)
 	switch {
 	case err != nil:
 		return err
-	case v.members.Plain():
+	case v.Members.Plain():
 		return syscall.ENOTSUP
 	case n.IsRegular():
-		return v.files.EditAttrs(ctx, n, func(encoded []byte) ([]byte, error) { return editEncoded(encoded, edit) })
+		return v.Files.EditAttrs(ctx, n, func(encoded []byte) ([]byte, error) { return editEncoded(encoded, edit) })
 	case !n.IsDir():
 		return syscall.EPERM
 	}
@@ -124,11 +123,11 @@ func editEncoded(encoded []byte, edit func(map[string][]byte) error) ([]byte, er
 	return encoded, nil
 }
 
-func (v *Vault) editDirAttrs(ctx context.Context, n *inode.Node, edit func(map[string][]byte) error) error {
-	if err := v.gate.CheckWritable(); err != nil {
+func (v *FS) editDirAttrs(ctx context.Context, n *inode.Node, edit func(map[string][]byte) error) error {
+	if err := v.Gate.CheckWritable(); err != nil {
 		return err
 	}
-	to, err := v.members.AudienceOf(n)
+	to, err := v.Members.AudienceOf(n)
 	if err != nil {
 		return err
 	}
@@ -138,19 +137,19 @@ func (v *Vault) editDirAttrs(ctx context.Context, n *inode.Node, edit func(map[s
 	}
 	defer old.Close()
 	if old.WouldWiden() {
-		return v.log.RefuseWidening(n.Path())
+		return v.Log.RefuseWidening(n.Path())
 	}
-	spec := v.editor.SpecFor(n, old, to)
+	spec := v.Editor.SpecFor(n, old, to)
 	if old != nil {
 		spec.Label.Attrs = old.Label.Attrs
 	}
 	if spec.Label.Attrs, err = editEncoded(spec.Label.Attrs, edit); err != nil {
 		return err
 	}
-	next, err := v.messages.Compose(spec, bytes.NewReader(nil))
+	next, err := v.Messages.Compose(spec, bytes.NewReader(nil))
 	if err != nil {
 		return report.StorageError(err)
 	}
 	defer next.Close()
-	return report.StorageError(v.editor.Reinstall(n, old, next, false))
+	return report.StorageError(v.Editor.Reinstall(n, old, next, false))
 }
