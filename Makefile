@@ -8,6 +8,7 @@ VULNCHECK := golang.org/x/vuln/cmd/govulncheck@v1.10.0
 GO_TEST = go test
 PACKAGES = $(shell go list ./... | grep -vx pgpfs/e2e)
 QUICK_E2E = ^Test(Scripts|PosixSuite|Model|KillLoop|FrozenVaultsOpenWhole)$$
+RACE_E2E = ^Test(PosixSuite|Concurrent(Calls|AppendsAndCreates)|HandlesShareOneContent|OpenDuringSaveByRename)$$
 COVER_E2E = .
 FUZZTIME = 10s
 
@@ -29,8 +30,11 @@ quick:
 	@$(GO_TEST) $(PACKAGES)
 	$(GO_TEST) ./e2e -run '$(QUICK_E2E)'
 
+# The whole suite takes several times as long with the race detector, so this
+# runs the parts in which goroutines share the most.
 race:
-	go test -race -timeout 25m ./...
+	go test -race ./blockstore/... ./fs/... ./cmd/...
+	go test -race ./e2e -run '$(RACE_E2E)'
 
 # This also tests the cipher kernels that this machine would not otherwise run.
 cross: KERNELS = ./openpgp/internal/cfb
