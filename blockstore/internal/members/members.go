@@ -20,6 +20,9 @@ import (
 	"pgpfs/openpgp"
 )
 
+// moment is how old the answer of [Tracker.Recent] may be.
+const moment = 2 * time.Millisecond
+
 // A Snapshot is one state of the membership, with the name codec that it implies.
 type Snapshot struct {
 	Roster *keys.Roster
@@ -32,6 +35,8 @@ type Tracker struct {
 	log    *report.Log
 
 	last      atomic.Pointer[Snapshot]
+	started   time.Time
+	lookedAt  atomic.Int64 // by Recent, since started
 	checkedAt atomic.Int64 // the second in which expiry was last checked
 }
 
@@ -45,7 +50,7 @@ func NewTracker(access *keys.Access, log *report.Log) (*Tracker, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Tracker{access: access, log: log}
+	t := &Tracker{access: access, log: log, started: time.Now()}
 	t.last.Store(first)
 	return t, nil
 }
@@ -79,6 +84,17 @@ func (t *Tracker) Fresh() *Snapshot {
 	}
 	t.last.CompareAndSwap(last, next)
 	return next
+}
+
+// Recent is Fresh for a check that comes with every request. It does not look
+// again within a moment, which is less than any change of members takes.
+func (t *Tracker) Recent() *Snapshot {
+	now := time.Since(t.started)
+	if now-time.Duration(t.lookedAt.Load()) < moment {
+		return t.Last()
+	}
+	defer t.lookedAt.Store(int64(now))
+	return t.Fresh()
 }
 
 // ShowUndecodable makes entries whose names cannot be read appear under their stored

@@ -115,7 +115,7 @@ func (e *Editor) NamePending(n, parent *inode.Node, name string) error {
 // Mkdir makes a directory, and returns it with a reference.
 func (e *Editor) Mkdir(parent *inode.Node, name string, perm uint32, owner inode.Owner) (*inode.Node, error) {
 	t := e.t
-	if err := t.gate.CheckWritable(); err != nil {
+	if err := t.gate.CheckPermitted(); err != nil {
 		return nil, err
 	}
 	unlock, err := t.gate.lockToAdd()

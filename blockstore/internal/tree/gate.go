@@ -92,17 +92,23 @@ func sameVault(access *keys.Access, plain bool) func() error {
 func (g *Gate) ReadOnly() string { return g.readOnly }
 
 // CheckWritable fails with EROFS if the vault cannot be changed now.
-func (g *Gate) CheckWritable() error {
+func (g *Gate) CheckWritable() error { return g.checkWritable(g.folder.Check) }
+
+// CheckPermitted is CheckWritable at less cost, for a change that takes the lock
+// before it touches the folder. Taking the lock checks the folder anyway.
+func (g *Gate) CheckPermitted() error { return g.checkWritable(g.folder.Recent) }
+
+func (g *Gate) checkWritable(checkFolder func() error) error {
 	if g.readOnly != "" {
 		return report.WithErrno(syscall.EROFS, fmt.Errorf("the vault is read-only: %s", g.readOnly))
 	}
-	if err := g.members.Fresh().Roster.CheckWrite(); err != nil { // the role can change at any time
+	if err := g.members.Recent().Roster.CheckWrite(); err != nil { // the role can change at any time
 		return report.WithErrno(syscall.EROFS, err)
 	}
 	if g.closing.Load() {
 		return nil
 	}
-	return g.explainLoss(g.folder.Check())
+	return g.explainLoss(checkFolder())
 }
 
 // CheckInPlace fails if the vault's path led to another folder a moment ago. It
@@ -160,7 +166,7 @@ func (g *Gate) share() (unlock func()) {
 func (g *Gate) lockToChange() (unlock func(), err error) {
 	if !g.closing.Load() { // then the old folder is better than none
 		if err := g.folder.Check(); err != nil {
-			return nil, report.WithErrno(syscall.EROFS, err)
+			return nil, g.explainLoss(err)
 		}
 	}
 	if !g.writers.Lock() {

@@ -19,7 +19,7 @@ const slowToFree = 8 << 20
 // anything else. If that was the name of an open file it returns its node, for
 // the caller to tell the file.
 func (e *Editor) Remove(parent *inode.Node, name string, isDir bool) (open *inode.Node, err error) {
-	if err := e.t.gate.CheckWritable(); err != nil {
+	if err := e.t.gate.CheckPermitted(); err != nil {
 		return nil, err
 	}
 	var gone removal

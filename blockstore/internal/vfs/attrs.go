@@ -21,7 +21,7 @@ func (v *FS) SetAttr(ctx context.Context, id inode.NodeID, c inode.Change) (inod
 	if err != nil {
 		return inode.Attr{}, err
 	}
-	if err := v.Gate.CheckWritable(); err != nil {
+	if err := v.Gate.CheckPermitted(); err != nil {
 		return inode.Attr{}, err
 	}
 	if c.Size != nil {
