@@ -76,7 +76,9 @@ func (c *Conn) wakeReader() {
 func (c *Conn) read() {
 	buf := newRequestBuffer(c.maxData)
 	defer buf.free()
-	for more := true; more; more = c.listenAgain() {
+	var poll poller
+	for more, single := true, false; more; more, single = c.listenAgain() {
+		poll.await(c.fd, single)
 		if err := c.receive(buf); err != nil {
 			c.readers.endOnce.Do(func() {
 				if !errors.Is(err, unix.ENODEV) {
@@ -86,6 +88,7 @@ func (c *Conn) read() {
 			})
 			return
 		}
+		poll.arrived(buf.header().Opcode)
 		c.noteRequest(buf.header().Pid, buf.dataSize() >= bulkSize)
 		if err := c.answer(buf); err != nil {
 			c.log.Printf("cannot reply to a request: %v", err)
@@ -119,27 +122,28 @@ func (c *Conn) noteRequest(caller uint32, bulk bool) {
 	}
 }
 
-// listenAgain parks the reader while it is not needed. It returns true when the
-// reader should take another request, and false when it should exit.
-func (c *Conn) listenAgain() bool {
+// listenAgain parks the reader while it is not needed. It reports whether the reader
+// should take another request or else exit, and whether it serves a single caller.
+func (c *Conn) listenAgain() (more, single bool) {
 	r := &c.readers
 	r.mu.Lock()
+	single = r.run >= singleCallerRun
 	switch {
-	case r.listening == 0 || r.listening < maxListening && r.run < singleCallerRun:
+	case r.listening == 0 || r.listening < maxListening && !single:
 		r.listening++
 		r.mu.Unlock()
-		return true
+		return true, single
 	case r.parked == maxParked:
 		r.mu.Unlock()
-		return false
+		return false, false
 	}
 	r.parked++
 	r.mu.Unlock()
 	select {
 	case <-r.wake:
-		return true
+		return true, false
 	case <-r.ended:
-		return false
+		return false, false
 	}
 }
 
