@@ -10,6 +10,7 @@ import (
 
 	"pgpfs/blockstore/internal/inode"
 	"pgpfs/blockstore/internal/report"
+	"pgpfs/blockstore/internal/tree"
 )
 
 // This file has the operations on a node that need its content, whether or not a
@@ -34,11 +35,11 @@ func (t *Table) edit(ctx context.Context, n *inode.Node, flags int, change func(
 	h.f.mu.Lock()
 	err = change(h.f)
 	h.f.mu.Unlock()
-	if err == nil {
-		err = h.Flush(nil)
-	}
 	if err != nil {
 		h.undo()
+	} else if err = h.Flush(nil); err != nil && h.undo() && !errors.Is(err, tree.ErrLocked) {
+		// The change stays with others that wait to be saved, so it has not failed.
+		err = nil
 	}
 	if !h.Warm() { // nobody has been told to drop their cache
 		n.DistrustCache()

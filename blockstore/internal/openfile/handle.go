@@ -152,14 +152,16 @@ func (h *Handle) Close() error {
 }
 
 // undo drops the unsaved changes if they are all this handle's. It is for a
-// caller who reports a failed save as the failure of the change itself.
-func (h *Handle) undo() {
+// caller who reports a failed save as the failure of the change itself. It
+// reports whether changes remain that will be saved later.
+func (h *Handle) undo() (remain bool) {
 	f := h.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.soleWriter == h && f.state == dirty {
 		f.revert()
 	}
+	return f.state == dirty && !f.isIncomplete()
 }
 
 // DisableAutosave keeps a crash from leaving part of the handle's file in the vault.
