@@ -204,6 +204,11 @@ func (a arguments) write(slot int, data []byte, do func(fd int, rest []byte) (in
 	w := a.plain.w
 	var st unix.Stat_t
 	noError(a.t, unix.Fstat(a.plain.fds[slot], &st))
+	// A write with O_SYNC that fails in its sync has still changed the file, on any
+	// filesystem. That can happen here only if the promised room has been taken.
+	if flags, err := unix.FcntlInt(uintptr(a.plain.fds[slot]), unix.F_GETFL, 0); err == nil && flags&unix.O_SYNC != 0 && w.surprised {
+		w.makeRoom(a.t)
+	}
 	return func(s *side) (string, error) {
 		part := data
 		if s == w.plain && w.full && w.written > 0 {
